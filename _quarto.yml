@@ -70,15 +70,15 @@ website:
               - nbs/core/fit.ipynb
               - nbs/core/inputs.ipynb
               - nbs/core/layout.ipynb
+              - nbs/core/notes.ipynb
+              - nbs/core/source.ipynb
               - nbs/core/result.ipynb
               - nbs/core/timeline.ipynb
-              - nbs/core/results/assembled.ipynb
               - nbs/core/results/display.ipynb
               - nbs/core/results/distributions.ipynb
               - nbs/core/results/hypotheses.ipynb
               - nbs/core/results/influential.ipynb
-              - nbs/core/leave_out/estimator.ipynb
-              - nbs/core/leave_out/members.ipynb
+              - nbs/core/estimator.ipynb
               - nbs/core/draws/streams.ipynb
           - section: Reading data
             contents:
@@ -88,25 +88,19 @@ website:
               - nbs/core/data/diagonal.ipynb
               - nbs/core/data/expressions.ipynb
               - nbs/core/data/formulas.ipynb
-              - nbs/core/data/ids.ipynb
-              - nbs/core/data/labelled.ipynb
               - nbs/core/data/sample.ipynb
               - nbs/core/data/sorted_values.ipynb
-              - nbs/core/data/sparse_arrays.ipynb
               - nbs/core/data/tables.ipynb
               - nbs/core/data/terms.ipynb
               - nbs/core/data/time.ipynb
-              - nbs/core/data/transforms.ipynb
-              - nbs/core/data/values.ipynb
+              - nbs/core/data/functions.ipynb
           - section: Stored decompositions
             contents:
               - nbs/core/anova/components.ipynb
-              - nbs/core/anova/contraction.ipynb
+              - nbs/core/anova/lattice.ipynb
               - nbs/core/anova/dyads.ipynb
-              - nbs/core/anova/higher_order.ipynb
-              - nbs/core/anova/levels.ipynb
               - nbs/core/anova/multiway.ipynb
-              - nbs/core/anova/projections.ipynb
+              - nbs/core/anova/stored.ipynb
               - nbs/core/anova/two_way.ipynb
           - section: Models
             contents:
@@ -125,22 +119,17 @@ website:
               - nbs/models/dask/cell_sums.ipynb
               - nbs/models/dask/partitions.ipynb
               - nbs/models/graphs/patterns.ipynb
-              - nbs/models/graphs/totals.ipynb
-              - nbs/models/leave_out/products.ipynb
               - nbs/models/leave_out/refits.ipynb
               - nbs/models/leave_out/score_series.ipynb
-              - nbs/models/peers/matching.ipynb
               - nbs/models/peers/readers.ipynb
               - nbs/models/peers/translation.ipynb
               - nbs/models/prediction/average_effects.ipynb
               - nbs/models/prediction/index.ipynb
-              - nbs/models/prediction/what_if.ipynb
               - nbs/models/solvers/absorb.ipynb
               - nbs/models/solvers/derivatives.ipynb
               - nbs/models/solvers/effects.ipynb
               - nbs/models/solvers/least_squares.ipynb
               - nbs/models/solvers/likelihood.ipynb
-              - nbs/models/solvers/separation.ipynb
           - section: Methods
             contents:
               - nbs/inference/infer.ipynb
@@ -150,7 +139,6 @@ website:
               - nbs/inference/block_bootstrap.ipynb
               - nbs/inference/bootstrap/bootstrap.ipynb
               - nbs/inference/cdf_band.ipynb
-              - nbs/inference/hac/hac.ipynb
               - nbs/inference/jackknife.ipynb
               - nbs/inference/mel/mel.ipynb
               - nbs/inference/multiplier.ipynb
@@ -164,11 +152,8 @@ website:
               - nbs/inference/bootstrap/layouts.ipynb
               - nbs/inference/bootstrap/multiway.ipynb
               - nbs/inference/bootstrap/two_way.ipynb
-              - nbs/inference/hac/fixed_b.ipynb
-              - nbs/inference/hac/series.ipynb
-              - nbs/inference/mel/equations.ipynb
-              - nbs/inference/mel/pseudo_values.ipynb
-              - nbs/inference/mel/regions.ipynb
+              - nbs/inference/hac.ipynb
+              - nbs/inference/mel/likelihood.ipynb
               - nbs/inference/reweighting/product_weights.ipynb
               - nbs/inference/reweighting/summaries.ipynb
           - section: Experiments
@@ -184,9 +169,7 @@ website:
               - nbs/report/event_plot.ipynb
               - nbs/report/large_clusters.ipynb
               - nbs/report/diagnostics/advice.ipynb
-              - nbs/report/diagnostics/dependence.ipynb
-              - nbs/report/diagnostics/shares.ipynb
-              - nbs/report/diagnostics/spectrum.ipynb
+              - nbs/report/diagnostics/figures.ipynb
           - section: Simulation
             contents:
               - nbs/simulation/designs.ipynb

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import twoclust as tc
-from twoclust.core.fit import NotApplicable
+from twoclust.core.inputs import NotApplicable
 from twoclust.core.results import distributions
 from twoclust.inference.anderson_rubin import accepted, anderson_rubin
 

@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 import twoclust as tc
-from twoclust.core.fit import NotApplicable
-from twoclust.core.inputs import TooLarge
+from twoclust.core.inputs import NotApplicable, TooLarge
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")

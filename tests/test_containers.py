@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 import twoclust as tc
-from twoclust.core.fit import NotApplicable
+from twoclust.core.inputs import NotApplicable
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 
@@ -27,25 +27,25 @@ def same_fit(ours, right):
 def random_table(rng, n=150):
     "A panel whose columns have randomly chosen types, and gaps."
 
-    def pick(*options):
+    def coefficient_positions(*options):
         return options[rng.integers(len(options))]
 
     firm, t = np.divmod(rng.permutation(180)[:n], 12)
-    zone = pick(None, "UTC", "Europe/London", "America/New_York")
-    days = pd.date_range(pick("2021-03-08", "2021-03-22"), periods=12, tz=zone)
+    zone = coefficient_positions(None, "UTC", "Europe/London", "America/New_York")
+    days = pd.date_range(coefficient_positions("2021-03-08", "2021-03-22"), periods=12, tz=zone)
     level, order = rng.integers(0, 3, n), list(rng.permutation(["low", "mid", "high", "unused"]))
     columns = {
-        "firm": pick(
+        "firm": coefficient_positions(
             pd.array(2**60 + firm, "Int64"),
             pd.array(firm, "UInt8"),
             firm / 2,
             np.array([f"firm {j}" for j in firm], object),
         ),
-        "time": pick(days[t], days[t].as_unit("ms"), pd.array(t, "Int16")),
-        "x": rng.normal(size=n).astype(pick(np.float64, np.float32)),
-        "count": pd.array(rng.integers(0, 120, n), pick("Int8", "UInt8", "Int64")),
+        "time": coefficient_positions(days[t], days[t].as_unit("ms"), pd.array(t, "Int16")),
+        "x": rng.normal(size=n).astype(coefficient_positions(np.float64, np.float32)),
+        "count": pd.array(rng.integers(0, 120, n), coefficient_positions("Int8", "UInt8", "Int64")),
         "flag": pd.array(rng.random(n) < 0.5, "boolean"),
-        "group": pick(
+        "group": coefficient_positions(
             pd.Categorical(np.array(["low", "mid", "high"])[level], order, ordered=True),
             np.array(["low", "mid", "high"], object)[level],
         ),

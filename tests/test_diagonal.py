@@ -13,12 +13,7 @@ from twoclust.core.anova.dyads import dyadic
 from twoclust.core.anova.multiway import multiway
 from twoclust.core.draws.streams import fix_seed
 from twoclust.inference.multiplier import WEIGHT_LAWS
-from twoclust.report.diagnostics.dependence import (
-    cell_sums,
-    flip_moments,
-    moulton,
-    serial_correlation,
-)
+from twoclust.report.diagnostics.figures import cell_sums, flip_moments, moulton, serial_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 LAYOUTS = {

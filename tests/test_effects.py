@@ -217,9 +217,9 @@ def test_many_dummies_leave_out_as_absorbed_ones_do():
         tc.ols(f"y ~ x {rest}", table, cluster=["w", "t"]) for rest in ("+ C(w)", "| w")
     )
     for dims in dummies.layout.margins:
-        shift, lost = dummies.estimator.leave_out(dummies.layout.groups(dims))
+        shift, unidentified = dummies.estimator.leave_out(dummies.layout.groups(dims))
         np.testing.assert_allclose(shift[:, [1]], absorbed.shifts(absorbed.layout.groups(dims), []))
-        assert list(dummies.params.index[~lost]) == (
+        assert list(dummies.params.index[~unidentified]) == (
             ["x"] if dims == (0,) else list(dummies.params.index)
         )
 

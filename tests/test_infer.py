@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import twoclust as tc
-from twoclust.core.inputs import collected
+from twoclust.core.notes import collected
 from twoclust.simulation.families.panels import autoregression
 
 matplotlib.use("Agg")

@@ -13,8 +13,8 @@ import pytest
 from scipy import optimize, stats
 
 import twoclust as tc
-from twoclust.core.leave_out.estimator import MeanEstimator
-from twoclust.core.results.influential import few_cluster_texts
+from twoclust.core.estimator import MeanEstimator
+from twoclust.core.results.influential import few_cluster_notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 FORMULA, N, T = "y ~ x + z", 14, 6
@@ -284,7 +284,7 @@ def test_every_method_names_the_clusters_that_carry_a_coefficient(method):
 
 
 def test_thresholds_of_the_note():
-    noted = [bool(few_cluster_texts(placebo(*case))) for case in [(4,), (5,), (1, 5), (4, 10)]]
+    noted = [bool(few_cluster_notes(placebo(*case))) for case in [(4,), (5,), (1, 5), (4, 10)]]
     assert noted == [True, False, True, False]
     assert [list(tc.infer(placebo(treated)).untrusted) for treated in (1, 2)] == [["law"], []]
     assert not any(method(placebo(1), coefficients="x").notes for method in METHODS)

@@ -13,8 +13,8 @@ from statsmodels.emplike.descriptive import DescStat
 
 import twoclust as tc
 from twoclust.core.inputs import TooLarge
-from twoclust.inference.mel import pseudo_values
-from twoclust.inference.mel.pseudo_values import pseudo_of
+from twoclust.inference import mel as mel_module
+from twoclust.inference.mel import pseudo_values_of
 from twoclust.theory.dual import mean_interval, solve_dual
 from twoclust.theory.mel import array_pseudo_values, shrinker
 
@@ -254,7 +254,7 @@ def literal(estimate, codes):
     "shape, rows", [((9,), 40), ((8, 6), 50), ((4, 5, 6), 90), ((3, 4, 3, 4), 150)]
 )
 def test_pseudo_values_equal_literal_refits(shape, rows, stored, monkeypatch):
-    monkeypatch.setattr(pseudo_values, "MAX_STORED", stored)
+    monkeypatch.setattr(mel_module, "MAX_STORED", stored)
     rng = np.random.default_rng(0)
     ids, (x, y, w) = rng.integers(shape, size=(rows, len(shape))), rng.exponential(size=(3, rows))
     df, options = pd.DataFrame({"x": x, "y": y, "w": w}), {"cluster": ids, "weights": "w"}
@@ -266,7 +266,7 @@ def test_pseudo_values_equal_literal_refits(shape, rows, stored, monkeypatch):
         ),
     ]:
         values, excess = literal(estimate, fit.layout.codes)
-        ours = pseudo_of(fit, list(range(len(fit.params))))
+        ours = pseudo_values_of(fit, list(range(len(fit.params))))
         assert_allclose(ours.values, values, atol=1e-10)
         assert_allclose(ours.excess, excess, atol=1e-10)
 
@@ -322,7 +322,7 @@ def test_every_model_against_refits(model, tolerance):
         return known[key]
 
     fit = model(panel)
-    (values, excess), ours = literal(estimate, (i, j)), pseudo_of(fit, [len(fit.params) - 1])
+    (values, excess), ours = literal(estimate, (i, j)), pseudo_values_of(fit, [len(fit.params) - 1])
     plain = np.mean(values**2)
     assert abs(np.mean(ours.values**2) - plain) < tolerance * plain
     assert abs(ours.excess - excess) < tolerance * plain
@@ -365,7 +365,7 @@ def test_a_band_is_the_interval_at_the_level_of_the_largest_ratio(df, at):
 
 @quiet
 def test_jobs_that_are_too_large_are_refused_before_any_work(df, monkeypatch):
-    monkeypatch.setattr(pseudo_values, "_margin", None)  # any work would fail on this
+    monkeypatch.setattr(mel_module, "_margin", None)  # any work would fail on this
     fit = tc.ols("y ~ x + z", df, **IDS)
     monkeypatch.setattr("twoclust.core.inputs.MAX_DENSE", 1000)
     with pytest.raises(TooLarge, match="memory.*tc.infer"):

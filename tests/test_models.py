@@ -232,7 +232,11 @@ def test_a_cluster_without_which_the_outcomes_separate(data):
     rare = (data.index % 20 == 0) & data.b
     rare[data.index[(data.i == 7) & ~data.b][0]] = True
     fit = tc.glm("b ~ x + rare", data.assign(rare=rare), family="logit", cluster=BOTH)
-    assert fit.estimator.leave_out(fit.layout.groups((0,))).lost.tolist() == [False, False, True]
+    assert fit.estimator.leave_out(fit.layout.groups((0,))).unidentified.tolist() == [
+        False,
+        False,
+        True,
+    ]
     rest = data[(data.i != 7) & ~rare]
     limit = tc.glm("b ~ x", rest, family="logit", cluster=BOTH).params["x"]
     np.testing.assert_allclose(fit.leave_out().loc[7, "x"], limit, rtol=1e-7)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import twoclust as tc
 from twoclust.core.decompose import components_of
-from twoclust.core.fit import NotApplicable
+from twoclust.core.inputs import NotApplicable
 
 LAYOUTS = {
     "pairs": ({"nodes": ["i", "j"]}, "random"),

@@ -16,7 +16,7 @@ import pytest
 
 import twoclust as tc
 import twoclust.theory.rates  # noqa: F401 (no public function imports it)
-from twoclust.core.inputs import collected
+from twoclust.core.notes import collected
 
 RELEASES = Path(__file__).parent / "released"
 RECORDS = {

@@ -16,8 +16,8 @@ from matplotlib.text import Text
 from scipy import stats
 
 import twoclust as tc
-from twoclust.core.inputs import collected
-from twoclust.core.results.distributions import Reference, Wald
+from twoclust.core.notes import collected
+from twoclust.core.results.distributions import ReferenceDistribution, Wald
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 LEADS = ["rel::-4", "rel::-3", "rel::-2"]
@@ -84,7 +84,9 @@ def test_the_sandwichs_band_is_the_multivariate_t_quantile(study):
 
 def test_a_method_with_no_band_of_its_own_gets_bonferronis():
     given = np.zeros(3), np.eye(3), 0.9, [0, 2]
-    np.testing.assert_allclose(Reference.band(Wald(), *given)[:, 1], stats.norm.ppf(0.975))
+    np.testing.assert_allclose(
+        ReferenceDistribution.band(Wald(), *given)[:, 1], stats.norm.ppf(0.975)
+    )
 
 
 def test_the_leads_are_tested_together(study, castle):

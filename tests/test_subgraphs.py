@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import twoclust as tc
-from twoclust.core.anova.projections import sparse_mean
+from twoclust.core.anova.stored import sparse_mean
 from twoclust.core.decompose import components_of
 from twoclust.inference.bootstrap.multiway import sampler_beyond
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import twoclust as tc
-from twoclust.core.fit import NotApplicable
-from twoclust.inference.wild import Scores, reached_directions, wild
+from twoclust.core.inputs import NotApplicable
+from twoclust.inference.wild import DrawnSandwich, reached_directions, wild
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 
@@ -74,7 +74,7 @@ CASES = {  # the panel's shape, the effects, the clusters, the flipped dimension
 )
 def test_equals_a_refit_in_every_draw(case, by_columns, monkeypatch):
     if by_columns:  # the route for large data
-        monkeypatch.setattr(Scores, "directions", None)
+        monkeypatch.setattr(DrawnSandwich, "directions", None)
     shape, absorbed, cluster, by, weights = CASES[case]
     df = panel(**shape)
     formula = "y ~ x + z" + (" | " + " + ".join(absorbed) if absorbed else "")

@@ -6,18 +6,19 @@
 __all__ = ['aggregate', 'infer', 'time_blocks', 'margins', 'event_plot', 'anderson_rubin', 'analytic', 'wild', 'Comparison',
            'Decomposition', 'Diagnosis', 'Fit', 'Layout', 'Result', 'TwoclustWarning', 'block_bootstrap', 'bootstrap',
            'ccv', 'cdf_band', 'compare', 'datasets', 'decompose', 'designs', 'diagnose', 'from_model', 'glm', 'gmm',
-           'hac', 'hill_plot', 'iv', 'jackknife', 'mean', 'mel', 'multiplier', 'ols', 'paired', 'pairs_bootstrap',
-           'pigeonhole', 'quantile', 'sandwich', 'size_weights', 'study', 'subgraph_density', 'transform', 'tscb',
-           'ustat']
+           'hac', 'hill_plot', 'iv', 'jackknife', 'mean', 'mel', 'notes', 'multiplier', 'ols', 'paired',
+           'pairs_bootstrap', 'pigeonhole', 'quantile', 'sandwich', 'size_weights', 'study', 'subgraph_density',
+           'transform', 'tscb', 'ustat']
 
 # %% ../nbs/api.ipynb #34684171
 from importlib import metadata
 
 from . import datasets
+from .core import notes
 from .core.decompose import Decomposition, decompose
 from .core.fit import Fit
-from .core.inputs import TwoclustWarning
 from .core.layout import Layout
+from .core.notes import TwoclustWarning
 from .core.result import Result
 from .experiments.ccv import ccv
 from .experiments.paired import paired
@@ -90,6 +91,7 @@ _all_ = [
     "jackknife",
     "mean",
     "mel",
+    "notes",
     "multiplier",
     "ols",
     "paired",

@@ -10,7 +10,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from .core.inputs import choose, public
+from .core.inputs import check_choice, public
 
 # %% ../nbs/datasets.ipynb #372cc559
 @public
@@ -37,6 +37,6 @@ def load(name: str = "grunfeld") -> pd.DataFrame:
     >>> tc.datasets.load("grunfeld").shape
     (220, 5)
     """
-    choose("data set", name, ["grunfeld", "castle"])
+    check_choice("data set", name, ["grunfeld", "castle"])
     with (files("twoclust") / "data" / f"{name}.csv").open(encoding="utf-8") as file:
         return pd.read_csv(file, comment="#")

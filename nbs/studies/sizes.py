@@ -16,7 +16,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from scipy import signal, special, stats
 
 import twoclust as tc
-from twoclust.report.diagnostics.shares import fragility
+from twoclust.report.diagnostics.figures import fragility
 
 SAMPLES, DRAWS, SEED = 1000, 399, 2026
 

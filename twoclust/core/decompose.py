@@ -11,33 +11,39 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .anova.components import Components, OneWay, Positions, cluster_effects
-from .anova.multiway import components_beyond
-from .anova.projections import Projected
+from .anova.components import Components, OneWay, cluster_effects
+from .anova.dyads import dyadic
+from .anova.multiway import multiway
 from .anova.two_way import two_way
 from .data.arrays import as_fit
 from .fit import Fit, FitOrArray
-from .inputs import Floats, public, public_methods, whole
+from .inputs import Floats, check_integer, public, public_methods
 from .layout import Layout
-from .results.display import Report
+from .notes import Note
+from .results.display import Report, Summarised
 from .results.hypotheses import find_name
+from .source import Positions
 
 # %% ../../nbs/core/decompose.ipynb #dbebd761
 def components_of(
-    fit: Fit, leverage: bool, notes: list[str], columns: Positions = None
+    fit: Fit, leverage: bool, notes: list[Note], columns: Positions = None
 ) -> Components:
     "The decomposition that suits the fit's layout, for the coefficients in `columns`."
     layout = fit.layout
-    if isinstance(fit, Projected) or layout.polyadic or layout.ndim > 2:
-        return components_beyond(fit, leverage, notes, columns)
-    if layout.ndim == 2:
-        return two_way(fit, leverage, notes, columns=columns)
-    return OneWay(layout.names, cluster_effects(fit, 0, leverage, notes, columns))
+    if (stored := fit.source.components(leverage, columns)) is not None:
+        return stored
+    if layout.ndim == 1:
+        return OneWay(layout.names, cluster_effects(fit, 0, leverage, notes, columns))
+    if layout.ndim > 2:
+        return multiway(fit, leverage, notes, columns=columns)
+    if layout.polyadic:
+        return dyadic(fit, leverage, notes, columns=columns)
+    return two_way(fit, leverage, notes, columns=columns)
 
 # %% ../../nbs/core/decompose.ipynb #5cfcc5f0
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Decomposition:
+class Decomposition(Summarised):
     """The components of an array, or of one coefficient's influence values.
 
     `decompose` makes it. Print it for the table of variances.
@@ -69,7 +75,7 @@ class Decomposition:
     mean: float
     components: Components
     layout: Layout
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def effects(self) -> dict[str, pd.Series]:
@@ -151,7 +157,7 @@ class Decomposition:
         numpy.ndarray
             Largest first, in the units of the estimate.
         """
-        values = self.components.singular_values(whole("count", count))
+        values = self.components.singular_values(check_integer("count", count))
         return values / np.sqrt(np.prod(self.layout.shape, dtype=float))
 
     def summary(self) -> Report:
@@ -164,12 +170,6 @@ class Decomposition:
         """
         facts = {"Estimate": self.mean, "Clusters": self.layout.clusters}
         return Report(f"Decomposition of {self.coefficient}", facts, self.to_frame(), self.notes)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 # %% ../../nbs/core/decompose.ipynb #6ecce452
 @public

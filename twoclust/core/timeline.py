@@ -22,8 +22,9 @@ from twoclust.core.data.time import (
     named_unit,
     read_clock,
 )
-from .inputs import Ints, listing, note
+from .inputs import Ints, listing
 from .layout import Layout
+from .notes import Note, TimeWarning, note
 
 # %% ../../nbs/core/timeline.ipynb #1cf1e17f
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ def _given_axis(layout: Layout, time: object) -> int:
     return axis
 
 # %% ../../nbs/core/timeline.ipynb #ee121959
-def _note_hint(layout: Layout, axes: list[int], notes: list[str]) -> None:
+def _note_hint(layout: Layout, axes: list[int], notes: list[Note]) -> None:
     name = layout.names[axes[0]]
     if len(axes) > 1:
         names = listing(layout.names[axis] for axis in axes)
@@ -182,24 +183,26 @@ def _note_hint(layout: Layout, axes: list[int], notes: list[str]) -> None:
         )
     else:
         doubt = f"{name!r} may be time, but was not taken for it. Pass time={name!r} if it is"
-    note(notes, f"{doubt}; pass time=False if there is no time.")
+    note(notes, TimeWarning, f"{doubt}; pass time=False if there is no time.")
 
 
-def _guess(layout: Layout, hinted: list[int], notes: list[str]) -> Timeline | None:
+def _guess(layout: Layout, hinted: list[int], notes: list[Note]) -> Timeline | None:
     named = [axis for axis in hinted if not is_ordered(layout.labels[axis])]
     if layout.ndim == 1 and not hinted:
         return None
     found = _timeline(layout, named[-1] if named else layout.ndim - 1)
     note(
         notes,
+        TimeWarning,
         f"{found.name!r} was taken for time on a guess. Confirm it with time={found.name!r}, or "
         "name another dimension.",
+        dimension=found.name,
     )
     return found
 
 
 def find_time(
-    layout: Layout, time: str | int | bool | None, notes: list[str], *, guess: bool = False
+    layout: Layout, time: str | int | bool | None, notes: list[Note], *, guess: bool = False
 ) -> Timeline | None:
     """The time dimension of a layout, or None if it has none.
 

@@ -9,8 +9,17 @@ __all__ = ['all_clusters_variance', 'ccv']
 import numpy as np
 
 from ..core.data.tables import Column, Ids, Table
-from ..core.inputs import Floats, Seed, listing, note, progress, public, require_time, whole
-from ..core.result import Result, conclude
+from twoclust.core.inputs import (
+    Floats,
+    Seed,
+    check_integer,
+    listing,
+    progress,
+    public,
+    require_time,
+)
+from ..core.notes import AssumptionWarning, Note, VarianceWarning, note
+from ..core.result import Result, make_result
 from ..core.results.distributions import Wald
 from .data.trial import Trial, check_share, read_trial
 from ..theory.experiments import clustered_weight, split_variance, unit_sampling_variance
@@ -31,11 +40,12 @@ def all_clusters_variance(trial: Trial, unit_share: float, splits: int, seed: Se
     return np.array(found) + unit_sampling_variance(trial.counts, sums, unit_share)
 
 # %% ../../nbs/experiments/ccv.ipynb #0ef0b466
-def _note_one_armed(trial: Trial, notes: list[str]) -> None:
+def _note_one_armed(trial: Trial, notes: list[Note]) -> None:
     if (lacking := ~trial.counts.all(axis=1)).any():
         fate = "add nothing to the estimate" if trial.effects else "were given the overall effect"
         note(
             notes,
+            AssumptionWarning,
             f"Treatment does not vary in {lacking.sum():,} of {lacking.size:,} clusters "
             f"({listing(trial.fit.layout.labels[0][lacking], 3)}); they {fate}.",
         )
@@ -107,7 +117,7 @@ def ccv(
     (0.04, 0.24)
     """
     q, p = check_share("cluster_share", cluster_share), check_share("unit_share", unit_share, True)
-    splits, notes = whole("splits", splits), list[str]()
+    splits, notes = check_integer("splits", splits), list[Note]()
     trial = read_trial(formula, data, cluster, frequency)
     robust, clustered = trial.variances()
     details: dict[str, object] = {"Sampled shares": {"clusters": q, "units": p}}
@@ -119,7 +129,11 @@ def ccv(
         each = q * all_clusters_variance(trial, p, splits, seed) + (1 - q) * clustered
         variance, details["Splits"] = float(each.mean()), splits
         if variance <= 0:
-            note(notes, "The splits gave no positive variance, so the clustered one was used.")
+            note(
+                notes,
+                VarianceWarning,
+                "The splits gave no positive variance, so the clustered one was used.",
+            )
             variance = clustered
         elif splits > 1:
             details["Split noise in the s.e."] = each.std(ddof=1) / (4 * splits * variance) ** 0.5
@@ -127,12 +141,13 @@ def ccv(
             resamples = trial.counts.all() and not trial.small_arms
             note(
                 notes,
+                VarianceWarning,
                 "The causal cluster variance exceeds the clustered one: the clusters' own effects "
                 "are too noisy for the correction to help. Prefer "
                 f"{'tc.tscb or ' if resamples else ''}the clustered error.",
             )
     reference, cov = Wald(trial.clusters.size - 1), np.array([[variance]])
     details |= trial.contrasts()
-    return conclude(
+    return make_result(
         trial.fit, "Causal cluster variance", cov, reference, notes=notes, details=details
     )

@@ -9,11 +9,11 @@ __all__ = ['paired']
 import numpy as np
 import pandas as pd
 
-from ..core.data.ids import encode, intersect
 from ..core.data.sample import RowMask, Sample
-from ..core.data.tables import Column, Ids, Table
-from ..core.inputs import Flags, Ints, choose, listing, note, public
-from ..core.result import Result, conclude
+from ..core.data.tables import Column, Ids, Table, encode, intersect
+from ..core.inputs import Flags, Ints, check_choice, listing, public
+from ..core.notes import AssumptionWarning, DroppedDataWarning, Note, OptionWarning, note
+from ..core.result import Result, make_result
 from ..core.results.distributions import Wald
 from .data.trial import Trial, each_unit, fit_trial, read_trial_columns
 from ..theory.experiments import clustered_variance
@@ -25,7 +25,7 @@ def _adjusted_variance(trial: Trial, codes: Ints, adjust: str) -> float:
     factor = 1.0 if adjust == "none" else count / (count - 1)
     if adjust == "regression":
         factor *= (fit.nobs - 1) / (fit.nobs - fit.rank)
-    return factor * clustered_variance(fit.influence[:, 0], codes)
+    return factor * clustered_variance(fit.source.rows()[:, 0], codes)
 
 # %% ../../nbs/experiments/paired.ipynb #f5412234
 def _broken_rows(sample: Sample, treated: Flags) -> Flags:
@@ -43,7 +43,7 @@ def _broken_rows(sample: Sample, treated: Flags) -> Flags:
 
 
 def _unit_codes(
-    trial: Trial, sample: Sample, ids: pd.Series | None, notes: list[str]
+    trial: Trial, sample: Sample, ids: pd.Series | None, notes: list[Note]
 ) -> tuple[Ints, Ints]:
     "Each row's unit, and the number of control and treated units in each pair."
     if ids is None:
@@ -60,11 +60,12 @@ def _unit_codes(
     return codes, arms.reshape(-1, 2)
 
 # %% ../../nbs/experiments/paired.ipynb #c577ce04
-def _note_design(trial: Trial, arms: Ints, has_units: bool, notes: list[str]) -> None:
+def _note_design(trial: Trial, arms: Ints, has_units: bool, notes: list[Note]) -> None:
     complete = arms.all(axis=1)
     if not complete.all():
         note(
             notes,
+            DroppedDataWarning,
             f"{np.sum(~complete):,} of {len(arms):,} pairs lack a treated or a control unit "
             f"({listing(trial.fit.layout.labels[0][~complete], 3)}). They were kept; pair effects "
             "would drop them.",
@@ -73,6 +74,7 @@ def _note_design(trial: Trial, arms: Ints, has_units: bool, notes: list[str]) ->
         units = "" if has_units else " If a unit has several rows, pass unit=."
         note(
             notes,
+            AssumptionWarning,
             "The treated share of units differs between strata, which can bias a difference in "
             f"means. Add effects, as in 'y ~ treated | pair'.{units}",
         )
@@ -131,8 +133,8 @@ def paired(
        estimate    se
     z       2.0  0.41
     """
-    choose("cluster", cluster, ["pair", "unit"])
-    choose("adjust", adjust, ["clusters", "regression", "none"])
+    check_choice("cluster", cluster, ["pair", "unit"])
+    check_choice("adjust", adjust, ["clusters", "regression", "none"])
     if pair is None:
         raise ValueError("Name the column of pairs or strata, as in pair='pair'.")
     RowMask(data).ids(pair, "pair")  # so that an error names this option, and not `cluster`
@@ -145,14 +147,18 @@ def paired(
     if columns.effects:
         sample.drop(broken, "in pairs that lack a treated or a control unit")
     sample.close()
-    trial, notes = fit_trial(formula, sample, columns), list[str]()
+    trial, notes = fit_trial(formula, sample, columns), list[Note]()
     codes, arms = _unit_codes(trial, sample, units[0] if units else None, notes)
     _note_design(trial, arms, bool(units), notes)
     levels = {"pair": trial.clusters.codes[0], "unit": codes}
     variances = {name: _adjusted_variance(trial, ids, adjust) for name, ids in levels.items()}
     if cluster == "unit":
         fault = "too small" if trial.effects else "too large"
-        note(notes, f"Errors clustered by unit tend to be {fault} here. Prefer cluster='pair'.")
+        note(
+            notes,
+            OptionWarning,
+            f"Errors clustered by unit tend to be {fault} here. Prefer cluster='pair'.",
+        )
     details = {
         "Units": {"control": arms[:, 0].sum(), "treated": arms[:, 1].sum()},
         "Adjustment": adjust,
@@ -160,4 +166,4 @@ def paired(
     }
     cov, reference = np.array([[variances[cluster]]]), Wald(int(levels[cluster].max()))
     method = f"Paired experiment, clustered by {cluster}"
-    return conclude(trial.fit, method, cov, reference, notes=notes, details=details)
+    return make_result(trial.fit, method, cov, reference, notes=notes, details=details)

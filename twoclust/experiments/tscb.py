@@ -12,15 +12,15 @@ from ..core.data.tables import Column, Ids, Table
 from twoclust.core.inputs import (
     Floats,
     Seed,
+    check_integer,
     listing,
-    note,
     progress,
     public,
     require_room,
     require_time,
-    whole,
 )
-from ..core.result import Result, conclude
+from ..core.notes import Note, VarianceWarning, note
+from ..core.result import Result, make_result
 from ..core.results.distributions import Wald
 from .data.trial import Trial, check_share, read_trial
 from ..theory.experiments import effect_from_sums, resampled_sums, stage_one
@@ -114,8 +114,8 @@ def tscb(
     >>> round(result.se["treated"].item(), 2), round(result.details["Clustered s.e."], 2)
     (0.03, 0.24)
     """
-    share, draws = check_share("cluster_share", cluster_share), whole("draws", draws, 19)
-    trial, notes = read_trial(formula, data, cluster, frequency), list[str]()
+    share, draws = check_share("cluster_share", cluster_share), check_integer("draws", draws, 19)
+    trial, notes = read_trial(formula, data, cluster, frequency), list[Note]()
     if (lacking := ~trial.counts.all(axis=1)).any():
         raise ValueError(
             f"Treatment does not vary in {lacking.sum():,} of {lacking.size:,} clusters "
@@ -125,11 +125,12 @@ def tscb(
     if trial.small_arms:
         note(
             notes,
+            VarianceWarning,
             "The clusters have few units in each arm, so resampling within them understates the "
             "variance. Prefer tc.paired, which suits small strata.",
         )
     found = two_stage_draws(trial, share, draws, seed)
-    return conclude(
+    return make_result(
         trial.fit,
         "Two-stage cluster bootstrap",
         np.array([[found.var(ddof=1)]]),

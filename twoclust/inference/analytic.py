@@ -13,22 +13,22 @@ import numpy as np
 from scipy import special
 
 from ..core.anova.components import Components
-from ..core.anova.projections import Projected
 from ..core.data.arrays import as_fit
 from ..core.decompose import components_of
 from ..core.fit import Fit, FitOrArray
 from ..core.inputs import Floats, public
 from ..core.layout import Layout
-from ..core.result import Result, conclude
+from ..core.notes import Note
+from ..core.result import Result, make_result
 from twoclust.core.results.distributions import (
     NoJointTest,
-    Reference,
+    ReferenceDistribution,
     Test,
     Wald,
     sup_critical,
     whitener,
 )
-from ..core.results.hypotheses import Coefficients, pick
+from ..core.results.hypotheses import Coefficients, coefficient_positions
 from ..core.results.influential import concentration
 from twoclust.theory.regressions import (
     analytic_pvalue,
@@ -52,7 +52,7 @@ def classical_freedom(layout: Layout) -> Floats:
 # %% ../../nbs/inference/analytic.ipynb #30e0ec54
 def information_matrices(fit: Fit, columns: list[int]) -> list[Floats] | None:
     "For each dimension, each cluster's part in the covariance under equal noise: G × k × k."
-    if len(columns) == 1 or isinstance(fit, Projected):
+    if len(columns) == 1:
         return None
     equations, layout = fit.estimator.linearised(), fit.layout
     if equations is None:
@@ -66,7 +66,7 @@ def information_matrices(fit: Fit, columns: list[int]) -> list[Floats] | None:
 
 # %% ../../nbs/inference/analytic.ipynb #ce0156bd
 @dataclass(frozen=True, eq=False)
-class ByComponent(Reference):
+class ByComponent(ReferenceDistribution):
     "Student's t, or Hotelling's T², with degrees of freedom for each component."
 
     names: tuple[str, ...]  # of the C components
@@ -179,8 +179,8 @@ def analytic(fit: FitOrArray, *, coefficients: Coefficients = None) -> Result:
     >>> tc.analytic(fit, coefficients="log(value)").conf_int().round(1).to_numpy().tolist()
     [[0.6, 1.4]]
     """
-    fit, notes = as_fit(fit), list[str]()
-    columns = pick(coefficients, fit.params.index, fit.facts.indicators)
+    fit, notes = as_fit(fit), list[Note]()
+    columns = coefficient_positions(coefficients, fit.params.index, fit.facts.indicators)
     parts = components_of(fit, True, notes, columns)
     reference = by_component(fit, parts, columns)
     names, details = fit.params.index[columns], {}
@@ -189,4 +189,6 @@ def analytic(fit: FitOrArray, *, coefficients: Coefficients = None) -> Result:
             shown = dict(zip(names, freedom.round(1), strict=True))
             details[f"Degrees of freedom, {dimension}"] = shown
     cov = reference.covariance()
-    return conclude(fit, "Analytic", cov, reference, notes=notes, details=details, columns=columns)
+    return make_result(
+        fit, "Analytic", cov, reference, notes=notes, details=details, columns=columns
+    )

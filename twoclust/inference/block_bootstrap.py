@@ -13,17 +13,13 @@ import numpy as np
 from ..core.data.arrays import as_fit
 from ..core.data.diagonal import with_stand_ins
 from ..core.draws.streams import fix_seed
+from ..core.estimator import MeanEstimator
 from ..core.fit import Fit, FitOrArray, not_applicable
-from ..core.inputs import Floats, Ints, Seed, choose, public, whole
-from ..core.leave_out.estimator import MeanEstimator
-from ..core.result import Result, conclude
-from ..core.results.distributions import Basic, Wald
-from twoclust.inference.hac.series import (
-    check_window,
-    informative,
-    node_places,
-    ordered_node_totals,
-)
+from ..core.inputs import Floats, Ints, Seed, check_choice, check_integer, public
+from ..core.notes import Note
+from ..core.result import Result, make_result
+from ..core.results.distributions import BasicBootstrap, Wald
+from .hac import check_window, node_places, ordered_node_totals, varying_columns
 from twoclust.inference.reweighting.product_weights import (
     ProductSums,
     finest,
@@ -66,14 +62,14 @@ def block_sums(
     return np.concatenate(parts)
 
 
-def _block_length(fit: Fit, places: Ints, block: int | str, notes: list[str]) -> int:
+def _block_length(fit: Fit, places: Ints, block: int | str, notes: list[Note]) -> int:
     "The given or the automatic length, checked against the number of nodes."
     span = int(places[-1]) + 1
     if isinstance(block, str):
-        choose("block", block, ["auto"])
-        length = politis_white_block(informative(fit, ordered_node_totals(fit)), places)
+        check_choice("block", block, ["auto"])
+        length = politis_white_block(varying_columns(fit, ordered_node_totals(fit)), places)
     else:
-        length = whole("block", block)
+        length = check_integer("block", block)
     if length >= span:
         raise ValueError(f"`block` must be less than the {span} nodes, or no draw would differ.")
     check_window("block", length, span, "nodes", notes)
@@ -132,8 +128,8 @@ def block_bootstrap(
     >>> tc.block_bootstrap(fit, block=5, draws=999, seed=0).se.round(1).tolist()
     [0.3]
     """
-    choose("interval", interval, ["recentred", "basic", "normal"])
-    fit, draws, notes = as_fit(fit), whole("draws", draws, 2), list[str]()
+    check_choice("interval", interval, ["recentred", "basic", "normal"])
+    fit, draws, notes = as_fit(fit), check_integer("draws", draws, 2), list[Note]()
     if fit.layout.over_time:
         raise not_applicable(
             fit,
@@ -160,7 +156,7 @@ def block_bootstrap(
         bias = deviations.mean(axis=0)
     elif interval == "recentred":
         bias = expected_weights(places.astype(np.int32)[keys], span, m) @ table - total
-    reference = Wald() if interval == "normal" else Basic(deviations - bias)
+    reference = Wald() if interval == "normal" else BasicBootstrap(deviations - bias)
     options = f"{draws:,} draws" + ", recentred" * (interval == "recentred")
     details = {
         "Block length": m,
@@ -168,6 +164,6 @@ def block_bootstrap(
         "Options": options + ", self-pairs filled with zero" * (not centre),
     }
     cov = covariance(deviations)
-    return conclude(
+    return make_result(
         fit, "Block bootstrap", cov, reference, notes=notes, details=details, deviations=deviations
     )

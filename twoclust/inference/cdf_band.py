@@ -23,13 +23,13 @@ from twoclust.core.inputs import (
     Floats,
     Ints,
     Seed,
-    choose,
-    note,
+    check_choice,
+    check_integer,
     public,
     public_methods,
     real_numbers,
-    whole,
 )
+from ..core.notes import DrawsWarning, Note, note
 from ..core.result import check_level
 from ..core.results.display import Report, counted
 from ..core.results.distributions import TooFewDraws, upper_critical, upper_pvalue
@@ -90,7 +90,7 @@ class Band:
     cdf: pd.Series
     gaps: Floats
     details: Mapping[str, Any]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def half_width(self, level: float = 0.95) -> float:
         """How far the band reaches above and below the estimate.
@@ -294,8 +294,8 @@ def cdf_band(
     >>> round(band.half_width(), 1)
     0.3
     """
-    choose("method", method, ["pigeonhole", "multiplier"])
-    require_draws(draws := whole("draws", draws, 2), 1)
+    check_choice("method", method, ["pigeonhole", "multiplier"])
+    require_draws(draws := check_integer("draws", draws, 2), 1)
     links = {"cluster": cluster, "nodes": nodes, "diagonal": diagonal}
     fit, found = one_variable(y, data, polyadic, weights=weights, frequency=frequency, **links)
     layout, notes, running = fit.layout, list(fit.notes), found.cumulative()
@@ -312,8 +312,12 @@ def cdf_band(
     law = counts if method == "pigeonhole" else WEIGHT_LAWS["exponential"]
     gaps = draw_moves(layout, law, largest, 100.0 * places.size, draws, fix_seed(seed))
     if empty := np.count_nonzero(np.isnan(gaps)):
-        lost = counted(empty, "draw")
-        note(notes, f"Discarded {lost} with no rows. method='multiplier' has none.")
+        discarded = counted(empty, "draw")
+        note(
+            notes,
+            DrawsWarning,
+            f"Discarded {discarded} with no rows. method='multiplier' has none.",
+        )
     note_few_draws(draws - int(empty), notes)
     details = {
         "Observations": f"{fit.nobs:,} ({fit.dropped:,} dropped)",

@@ -10,42 +10,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.anova.projections import Projected
 from ..core.data.arrays import as_fit
-from ..core.fit import Fit, FitOrArray, NotApplicable
-from ..core.inputs import Floats, public
-from ..core.result import Result, conclude
-from ..core.results.distributions import Reference, Test, Wald, positive_root
-from ..core.results.hypotheses import Coefficients, pick
-from ..core.results.influential import leave_out_effects
+from ..core.fit import Fit, FitOrArray
+from ..core.inputs import Floats, NotApplicable, public
+from ..core.notes import Note
+from ..core.result import Result, make_result
+from ..core.results.distributions import ReferenceDistribution, Test, Wald, positive_root
+from ..core.results.hypotheses import Coefficients, coefficient_positions
 from ..theory.regressions import jackknife_cov
+from ..theory.sandwich import alternating_sum
 
 # %% ../../nbs/inference/jackknife.ipynb #07227eac
-def _node_cov(fit: Fit, columns: list[int], notes: list[str]) -> Floats:
-    N, roles = fit.layout.shape[0], fit.layout.roles
-    if isinstance(fit, Projected):  # its node effects are leave-out shifts, rescaled
-        return jackknife_cov(leave_out_effects(fit, 0, columns) * roles / (N - 1), roles)
-    return jackknife_cov(fit.shifts(fit.layout.groups((0,)), notes, columns), roles)
-
-
-def candidates(fit: Fit, columns: list[int], notes: list[str]) -> dict[str, Floats]:
+def candidates(fit: Fit, columns: list[int], notes: list[Note]) -> dict[str, Floats]:
     "The covariance under each way of clustering, the most complete last."
     layout, terms = fit.layout, {}
     if layout.polyadic and layout.shape[0] <= layout.roles:
         raise NotApplicable("No data are left without one of the nodes.", "Add more nodes.")
     if layout.roles == layout.ndim:
-        return {"nodes": _node_cov(fit, columns, notes)}
+        return {"nodes": jackknife_cov(fit.source.shifts(0, notes, columns), layout.roles)}
     for dims in layout.margins:
         groups = layout.groups(dims)
-        cov = jackknife_cov(fit.shifts(groups, notes, columns), len(groups.codes))
-        terms[dims] = (-1) ** (len(dims) + 1) * cov
+        terms[dims] = jackknife_cov(fit.shifts(groups, notes, columns), len(groups.codes))
 
     def within(dims: tuple[int, ...]) -> Floats:
-        return np.sum([term for part, term in terms.items() if set(part) <= set(dims)], axis=0)
+        return alternating_sum((len(part), terms[part]) for part in terms if set(part) <= set(dims))
 
     if layout.over_time:
         period = layout.names[2]
-        found = {"pairs": -terms[0, 1], period: terms[2,], "nodes": within((0, 1))}
+        found = {"pairs": terms[0, 1], period: terms[2,], "nodes": within((0, 1))}
         return found | {f"nodes and {period}": within((0, 1, 2))}
     return {" and ".join(layout.names[d] for d in dims): within(dims) for dims in terms}
 
@@ -58,7 +50,7 @@ def _definite(cov: Floats) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class MaxRule(Reference):
+class MaxRule(ReferenceDistribution):
     "Student's t or F, under whichever covariance is the least favourable to rejection."
 
     covs: Floats  # candidates × k × k
@@ -126,8 +118,8 @@ def jackknife(fit: FitOrArray, *, coefficients: Coefficients = None) -> Result:
     >>> tc.jackknife(fit, coefficients="capital").se.round(3).to_dict()
     {'capital': 0.147}
     """
-    fit, notes = as_fit(fit), list[str]()
-    columns = pick(coefficients, fit.params.index, fit.facts.indicators)
+    fit, notes = as_fit(fit), list[Note]()
+    columns = coefficient_positions(coefficients, fit.params.index, fit.facts.indicators)
     found = candidates(fit, columns, notes)
     covs = np.array(list(found.values()))
     variances = np.einsum("ckk->ck", covs)
@@ -138,4 +130,6 @@ def jackknife(fit: FitOrArray, *, coefficients: Coefficients = None) -> Result:
         wins = zip(found, np.bincount(variances.argmax(axis=0), minlength=len(found)), strict=True)
         details["Largest variance, coefficients by clustering"] = {k: int(n) for k, n in wins if n}
     cov, reference = shape * np.outer(scale, scale), MaxRule(covs, Wald(min(fit.layout.shape) - 1))
-    return conclude(fit, "Jackknife", cov, reference, notes=notes, details=details, columns=columns)
+    return make_result(
+        fit, "Jackknife", cov, reference, notes=notes, details=details, columns=columns
+    )

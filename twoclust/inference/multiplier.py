@@ -15,7 +15,7 @@ from ..core.data.diagonal import cluster_totals
 from ..core.data.tables import Column, Ids, Table
 from ..core.draws.streams import fix_seed
 from ..core.fit import Fit, FitOrArray
-from ..core.inputs import Floats, Seed, choose, public, whole
+from ..core.inputs import Floats, Seed, check_choice, check_integer, public
 from ..core.result import Result
 from twoclust.inference.reweighting.product_weights import (
     Moves,
@@ -124,9 +124,9 @@ def multiplier(
     >>> tc.multiplier(fit, draws=999, seed=0).se.round(2)["value"].item()
     0.02
     """
-    choose("interval", interval, REWEIGHTED_INTERVALS)
-    choose("law", law, WEIGHT_LAWS)
-    draws = whole("draws", draws, 2)
+    check_choice("interval", interval, REWEIGHTED_INTERVALS)
+    check_choice("law", law, WEIGHT_LAWS)
+    draws = check_integer("draws", draws, 2)
     if law == "normal" and not linear:
         raise ValueError("Normal weights can be negative. Pass linear=True, or use another law.")
     if linear and callable(fit):

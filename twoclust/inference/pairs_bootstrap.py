@@ -11,9 +11,10 @@ import numpy as np
 from ..core.data.arrays import as_fit
 from ..core.draws.streams import fix_seed
 from ..core.fit import Fit, FitOrArray, not_applicable
-from ..core.inputs import Floats, Seed, choose, public, whole
+from ..core.inputs import Floats, Seed, check_choice, check_integer, public
 from ..core.layout import Groups
-from ..core.result import Result, conclude
+from ..core.notes import Note
+from ..core.result import Result, make_result
 from ..core.results.distributions import Wald
 from twoclust.inference.reweighting.product_weights import (
     counts,
@@ -75,8 +76,8 @@ def pairs_bootstrap(
     >>> tc.pairs_bootstrap(fit, seed=0).se.round(2)["value"].item()
     0.04
     """
-    choose("repair", repair, [True, False, "scaled"])
-    fit, draws, notes = as_fit(fit), whole("draws", draws, 2), list[str]()
+    check_choice("repair", repair, [True, False, "scaled"])
+    fit, draws, notes = as_fit(fit), check_integer("draws", draws, 2), list[Note]()
     layout, first = fit.layout, fix_seed(seed)
     if layout.polyadic:
         raise not_applicable(
@@ -95,7 +96,7 @@ def pairs_bootstrap(
     signs = [(-1) ** (len(dims) + 1) for dims in layout.margins]
     cov = np.zeros((len(fit.params),) * 2)
     cov[np.ix_(columns, columns)] = np.tensordot(signs, [covariance(term) for term in terms], 1)
-    return conclude(
+    return make_result(
         fit,
         "Pairs cluster bootstrap",
         repaired(fit, cov, repair, notes)[np.ix_(columns, columns)],

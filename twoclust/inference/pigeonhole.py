@@ -9,7 +9,7 @@ __all__ = ['pigeonhole']
 from ..core.data.tables import Column, Ids, Table
 from ..core.draws.streams import fix_seed
 from ..core.fit import FitOrArray
-from ..core.inputs import Seed, choose, public, whole
+from ..core.inputs import Seed, check_choice, check_integer, public
 from ..core.result import Result
 from twoclust.inference.reweighting.product_weights import (
     counts,
@@ -93,8 +93,8 @@ def pigeonhole(
     >>> result.se.round(1).tolist()
     [0.1]
     """
-    choose("interval", interval, REWEIGHTED_INTERVALS)
-    draws = whole("draws", draws, 2)
+    check_choice("interval", interval, REWEIGHTED_INTERVALS)
+    draws = check_integer("draws", draws, 2)
     fit = fit_or_statistic(
         fit, data, diagonal, cluster=cluster, nodes=nodes, weights=weights, frequency=frequency
     )

@@ -6,7 +6,7 @@
 __all__ = ['layout_in_runs', 'clustered_by', 'shock_pvalues', 'Runs', 'time_blocks']
 
 # %% ../../nbs/inference/time_blocks.ipynb #7d130da6
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ from scipy import special
 
 from ..core.data.arrays import as_fit
 from ..core.decompose import components_of
-from ..core.fit import Fit, FitOrArray, NotApplicable, with_changes
-from ..core.inputs import Flags, Floats, choose, collected, note, public, whole
+from ..core.fit import Fit, FitOrArray
+from ..core.inputs import Flags, Floats, NotApplicable, check_choice, check_integer, public
 from ..core.layout import Layout, merge_periods
+from ..core.notes import collected, pass_on
 from ..core.results.display import show_id
 from ..core.results.influential import is_incidental
 from ..core.timeline import Timeline, find_time
@@ -44,7 +45,7 @@ def layout_in_runs(layout: Layout, timeline: Timeline, count: int) -> Layout:
 
 def clustered_by(fit: Fit, layout: Layout) -> Fit:
     "`fit` under another layout of the same rows."
-    moved = with_changes(fit, layout=layout)
+    moved = replace(fit, layout=layout)
     return moved if fit.stages is None else fit.stages.attached_to(moved)
 
 # %% ../../nbs/inference/time_blocks.ipynb #a8e88a07
@@ -56,7 +57,7 @@ def shock_pvalues(fit: Fit, axis: int, columns: list[int]) -> Floats:
     raw = variances[component]
     from_finer = raw - parts.unmix[component] @ variances
     ratio = np.divide(raw, from_finer, out=np.full(len(raw), np.inf), where=from_finer > 0)
-    independent = np.einsum("rk,rk->k", fit.influence, fit.influence)[columns]
+    independent = fit.source.squares()[columns]
     ratio[raw <= 1e-14 * independent] = 0  # the periods' totals are rounding error
     periods = layout.shape[axis]
     units = min(layout.shape[other] for other in layout.main_axes if other != axis)
@@ -88,8 +89,7 @@ class Runs:
 
     def estimable(self, count: int) -> Flags:
         "Whether each coefficient can be estimated without any one of `count` runs."
-        groups = self.fit_with(count).layout.groups((self.timeline.axis,))
-        return ~self.fit.estimator.leave_out_once(groups).lost
+        return ~self.fit_with(count).source.unidentified(self.timeline.axis)
 
     def _has_shock(self, columns: list[int]) -> Flags:
         if self.fit.layout.ndim == 1:
@@ -103,7 +103,7 @@ class Runs:
         "The number of runs that chapter 10's rule gives each of `columns`."
         if self.periods <= RUN_COUNTS[0] or not columns:
             return dict.fromkeys(columns, self.periods)
-        totals = self.fit.layout.groups((self.timeline.axis,)).sums(self.fit.influence[:, columns])
+        totals = self.fit.source.totals((self.timeline.axis,), columns)
         counts = choose_runs(totals[np.argsort(self.timeline.places)])
         counts[~self._has_shock(columns)] = self.periods
         return dict(zip(columns, counts.tolist(), strict=True))
@@ -127,7 +127,7 @@ def _recounted(fit: Fit, layout: Layout) -> Fit:
     count = fit.estimator.absorbed_parameters
     if (rank := fit.rank - count(fit.layout) + count(layout)) == fit.rank:
         return fit
-    return with_changes(fit, rank=rank, details={**fit.details, "Parameters counted": rank})
+    return replace(fit, rank=rank, details={**fit.details, "Parameters counted": rank})
 
 
 @public
@@ -176,21 +176,20 @@ def time_blocks(fit: FitOrArray, *, blocks: int | str = "auto", time: str | int 
     if timeline is None:
         advice = " ".join(doubts) or "Cluster by the period too, and name it with time=."
         raise NotApplicable("No dimension of this fit is known to be time.", advice)
-    for text in doubts:
-        note([], text)
+    pass_on([], doubts)
     runs = Runs(fit, timeline)
     if isinstance(blocks, str):
-        choose("blocks", blocks, ["auto"])
+        check_choice("blocks", blocks, ["auto"])
         count = _automatic_count(runs)
-    elif (count := whole("blocks", blocks, 2)) > runs.periods:
+    elif (count := check_integer("blocks", blocks, 2)) > runs.periods:
         raise ValueError(f"{timeline.name!r} has {runs.periods:,} periods. Ask for fewer blocks.")
 
     details = {**fit.details, "Time": timeline.describe()}
     if count == runs.periods:
         why = ", as no slope needs or allows longer runs" * isinstance(blocks, str)
-        return with_changes(fit, notes=tuple(notes), details=details | {"Runs": f"none{why}"})
+        return replace(fit, notes=tuple(notes), details=details | {"Runs": f"none{why}"})
     caution = "; too few for the sandwich or tc.mel" * (count < 8)
     details["Runs"] = f"{count}, from {runs.periods:,} periods{caution}"
     layout = layout_in_runs(fit.layout, timeline, count)
-    described = with_changes(fit, notes=tuple(notes), details=details)
+    described = replace(fit, notes=tuple(notes), details=details)
     return clustered_by(_recounted(described, layout), layout)

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.fit import Fit, Indicator, NotApplicable, with_changes
-from ..core.inputs import Floats, listing, public
-from ..core.leave_out.estimator import Regression
+from ..core.estimator import Regression
+from ..core.fit import Fit, Indicator
+from ..core.inputs import Floats, NotApplicable, listing, public
 from .margins import formula_behind
+from .prediction.average_effects import WhatIf
 from .prediction.index import IndexPredictor
-from .prediction.what_if import WhatIf
-from .transform import Mapped, TransformEstimator, with_estimates
+from .transform import ArrayFunction, TransformEstimator, with_estimates
 
 # %% ../../nbs/models/aggregate.ipynb #52fe98d1
 def _identified(predictor: IndexPredictor, columns: Mapping[str, Floats], cells: set[str]) -> bool:
@@ -61,7 +61,7 @@ def _cells(fit: Fit) -> tuple[Indicator, pd.DataFrame]:
             "Keep units that never adopt, in the reference period. If there are none, put the last "
             "cohort there, and drop the dates from its adoption on.",
         )
-    weights = np.ones(len(fit.influence)) if fit.weights is None else fit.weights
+    weights = np.ones(len(fit.source.rows())) if fit.weights is None else fit.weights
     periods = {name: level for term in terms for name, level in term.levels.items()}
     ordered = [product.name for product in members if product.name in periods]
     cells = {name: (periods[name], weights @ columns[name]) for name in ordered}
@@ -147,11 +147,11 @@ def aggregate(fit: Fit, pool: Mapping[str, Iterable[Any]] | None = None) -> Fit:
     shares = np.array([weights * period.isin(group) for group in groups.values()])
     shares /= shares.sum(axis=1, keepdims=True)
 
-    point, se = fit.params.to_numpy(), np.linalg.norm(fit.influence, axis=0)
-    function = Mapped(partial(_average, shares), fit.params.index)
+    point, se = fit.params.to_numpy(), np.sqrt(fit.source.squares())
+    function = ArrayFunction(partial(_average, shares), fit.params.index)
     estimator = _Averages(fit.estimator, function, point, shares @ point, shares, se)
     path = (term._replace(by=None, levels=periods),) if pool is None else ()
-    return with_changes(
+    return replace(
         with_estimates(fit, estimator, pd.Index(groups)),
         model=f"Averages over cohorts. {fit.model}",
         facts=replace(fit.facts, indicators=path),

@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..core.data.formulas import Columns
+from ..core.data.design import Columns
 from ..core.data.sample import Sample
 from ..core.data.tables import Ids, Table, as_frame
 from ..core.fit import Fit
-from ..core.inputs import Ints, collected, listing, note, public
+from ..core.inputs import Ints, listing, public
+from ..core.notes import SuspectDataWarning, collected, note
 from ..core.results.display import counted
 from .glm import FAMILIES, fit_index
 from .iv import fit_two_stage
 from .ols import fit_linear
-from .peers.matching import line_up, spread
-from .peers.readers import Used, read_model, releases
+from .peers.readers import ModelInputs, line_up, read_model, releases, spread
 from .peers.translation import absorbed_ids, with_formula
 from .solvers.absorb import Effects
-from .solvers.effects import Wanted, encode_effects
+from .solvers.effects import EffectColumns, encode_effects
 
 # %% ../../nbs/models/from_model.ipynb #ef1be6ac
-def _restrict(sample: Sample, used: Used, rows: Ints) -> None:
+def _restrict(sample: Sample, used: ModelInputs, rows: Ints) -> None:
     "Keep only the model's rows, with its weights and frequencies."
     if lacking := np.count_nonzero(~sample.keep[rows]):
         raise ValueError(
@@ -48,6 +48,7 @@ def _restrict(sample: Sample, used: Used, rows: Ints) -> None:
     else:
         note(
             sample.notes,
+            SuspectDataWarning,
             "The model's frequency weights are not whole numbers, so they were taken as sampling "
             "weights: each row counts as one observation.",
         )
@@ -62,13 +63,17 @@ def _solver_names(X: pd.DataFrame) -> pd.Series:
     return pd.concat([first, names.drop(names.index[constant])])
 
 
-def _own_ids(used: Used, sample: Sample, rows: Ints) -> dict[str, Wanted]:
+def _own_ids(used: ModelInputs, sample: Sample, rows: Ints) -> dict[str, EffectColumns]:
     "The absorbed effects, with the model's codes for their levels."
     codes = {name: pd.factorize(np.asarray(ids))[0] for name, ids in used.effects.items()}
-    return {name: Wanted({name: pd.Series(spread(codes[name], rows, sample))}) for name in codes}
+    return {
+        name: EffectColumns({name: pd.Series(spread(codes[name], rows, sample))}) for name in codes
+    }
 
 
-def _estimate(used: Used, sample: Sample, rows: Ints, wanted: dict[str, Wanted]) -> Fit:
+def _estimate(
+    used: ModelInputs, sample: Sample, rows: Ints, wanted: dict[str, EffectColumns]
+) -> Fit:
     def columns(table: pd.DataFrame, names: pd.Series) -> Columns:
         return Columns(list(names.index), [spread(table[name], rows, sample) for name in names])
 
@@ -91,7 +96,7 @@ def _estimate(used: Used, sample: Sample, rows: Ints, wanted: dict[str, Wanted])
     return replace(fit, params=fit.params.rename(names.to_dict()))
 
 # %% ../../nbs/models/from_model.ipynb #9571210f
-def _differences(fit: Fit, used: Used, sample: Sample, rows: Ints) -> str | None:
+def _differences(fit: Fit, used: ModelInputs, sample: Sample, rows: Ints) -> str | None:
     "How the model differs from `fit`, if it does. `sample` is a fresh one."
     if len(fit.params) == len(used.params):
         gaps = fit.params - used.params.reindex(fit.params.index)
@@ -101,7 +106,7 @@ def _differences(fit: Fit, used: Used, sample: Sample, rows: Ints) -> str | None
             _restrict(sample, used, rows)
             solved = replace(used, offsets={**used.offsets, "(fitted)": index.to_numpy()})
             gaps = _estimate(solved, sample, rows, _own_ids(used, sample, rows)).params
-    allowed = 0.05 * np.linalg.norm(fit.influence, axis=0) + 1e-9 * fit.params.abs()
+    allowed = 0.05 * np.sqrt(fit.source.squares()) + 1e-9 * fit.params.abs()
     if (far := ~(gaps.reindex(allowed.index).abs() <= allowed)).any():
         return (
             f"The model's estimates of {listing(allowed.index[far])} do not solve its estimating "

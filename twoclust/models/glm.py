@@ -20,15 +20,20 @@ from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
 from ..core.data.terms import split_formula
 from ..core.fit import Facts, Fit
-from ..core.inputs import Flags, Floats, choose, listing, note, public
+from ..core.inputs import Flags, Floats, check_choice, listing, public
+from ..core.notes import AssumptionWarning, note
 from ..core.results.display import counted
 from .leave_out.score_series import IndexEstimator, index_estimator
 from .ols import fit_linear
 from .prediction.index import Offset, predictor_of
 from .solvers.absorb import Effects
-from .solvers.effects import Wanted, account, effect_ids, read_effects
+from twoclust.models.solvers.effects import (
+    EffectColumns,
+    count_parameters,
+    effect_ids,
+    read_effects,
+)
 from twoclust.models.solvers.least_squares import (
-    beside,
     check_residuals,
     check_room,
     kept_indicators,
@@ -36,6 +41,7 @@ from twoclust.models.solvers.least_squares import (
     orthonormalise,
     residualise,
     rounding,
+    without_absorbed_intercept,
 )
 from twoclust.models.solvers.likelihood import (
     Family,
@@ -45,9 +51,10 @@ from twoclust.models.solvers.likelihood import (
     Maximum,
     Poisson,
     Probit,
+    by_effects,
+    find_separated,
     maximise,
 )
-from .solvers.separation import by_effects, find_separated
 
 # %% ../../nbs/models/glm.ipynb #e47c0fea
 FAMILIES = {"logit": Logit(), "probit": Probit(), "poisson": Poisson(), "gamma": Gamma()}
@@ -71,7 +78,7 @@ def _prepare(
     family: Family, sample: Sample, y: Floats, X: Columns, weights: Floats, effects: Effects | None
 ) -> tuple[list[str], Likelihood, Floats]:
     "The names kept, the model on the rows now in use, and the curvatures at its rough index."
-    X = beside(X, effects)
+    X = without_absorbed_intercept(X, effects)
     check_room(len(y), len(X.names), copies=6)
     matrix = X.matrix(sample)
     w = -weights * family.series(y, family.start(y), 2)[1]
@@ -83,7 +90,7 @@ def _prepare(
     return names, Likelihood(family, y, basis.Q / np.sqrt(w)[:, None], basis.to_params, effects), w
 
 
-def _climb(model: Likelihood, w: Floats, offset: Floats, weights: Floats) -> Maximum:
+def _find_maximum(model: Likelihood, w: Floats, offset: Floats, weights: Floats) -> Maximum:
     "The maximum, from a regression of the rough index with weights `w`."
     start, fitted, _ = model.regress(w * (model.family.start(model.y) - offset), w)
     if (found := maximise(model, offset + fitted, weights)) is None:
@@ -124,7 +131,7 @@ def _maximum(
     y: Floats,
     X: Columns,
     offset: Floats,
-    wanted: Mapping[str, Wanted],
+    wanted: Mapping[str, EffectColumns],
 ) -> tuple[list[str], Floats, IndexEstimator]:
     "The names kept, their estimates and the estimator, once the separated rows are dropped."
     while True:
@@ -137,7 +144,7 @@ def _maximum(
         if (separated := _separated(model)).any():
             unknown = model.regress(0 * w, w * ~separated)[2]
         else:
-            step, eta, unknown, separated, _ = _climb(model, w, sample.take(offset), weights)
+            step, eta, unknown, separated, _ = _find_maximum(model, w, sample.take(offset), weights)
         if unknown.any():
             raise Separation(np.array(names)[unknown].tolist(), int(np.count_nonzero(separated)))
         if not separated.any():
@@ -154,7 +161,7 @@ def fit_index(
     y: Columns,
     X: Columns,
     offset: Floats,  # full-length
-    wanted: Mapping[str, Wanted],  # the absorbed effects
+    wanted: Mapping[str, EffectColumns],  # the absorbed effects
 ) -> Fit:
     "Maximise the likelihood, drop the rows that the effects separate, and close `sample`."
     sample.check_rows()
@@ -169,10 +176,11 @@ def fit_index(
     if effects is not None and family.high == 1:
         note(
             sample.notes,
+            AssumptionWarning,
             f"{family.name} slopes are biased when absorbed levels have few rows each (incidental "
             "parameters), and no interval here corrects for that.",
         )
-    fields = {} if effects is None else account(effects, sample.layout, len(names))
+    fields = {} if effects is None else count_parameters(effects, sample.layout, len(names))
     fields["facts"] = Facts(
         outcome=y.names[0],
         absorbed={} if effects is None else effects.levels,
@@ -183,7 +191,11 @@ def fit_index(
 
 
 def _drop_empty_levels(
-    sample: Sample, y: Columns, X: Columns, wanted: Mapping[str, Wanted], suspects: Sequence[str]
+    sample: Sample,
+    y: Columns,
+    X: Columns,
+    wanted: Mapping[str, EffectColumns],
+    suspects: Sequence[str],
 ) -> bool:
     "Drop the zero counts that the dummies in `X` separate. Returns whether there were any."
     assert X.design is not None
@@ -298,7 +310,7 @@ def glm(
     >>> fit.params.round(2).to_dict()
     {'log(value)': 0.58}
     """
-    choose("family", family, [*FAMILIES, "gaussian"])
+    check_choice("family", family, [*FAMILIES, "gaussian"])
     outcome, regressors, absorbed = split_formula(formula)
     ids: dict[str, Any] = {"cluster": cluster, "nodes": nodes, "order": order}
     sample = Sample(data, **ids, weights=weights, frequency=frequency, diagonal=diagonal)

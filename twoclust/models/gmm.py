@@ -17,22 +17,30 @@ from scipy import special
 
 from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table, as_floats, refuse_numeric_text
+from twoclust.core.estimator import (
+    Estimator,
+    LeaveOut,
+    Linearised,
+    downdate,
+    solve_step,
+    weight_shares,
+)
 from ..core.fit import Fit
 from twoclust.core.inputs import (
     Floats,
     Ints,
+    check_integer,
     listing,
-    note,
     public,
     real_numbers,
     require_room,
-    whole,
 )
 from ..core.layout import Groups, Layout
-from ..core.leave_out.estimator import Estimator, LeaveOut, Linearised, downdate, solve_step
+from ..core.notes import FewClustersWarning, Note, VarianceWarning, note
 from ..core.results.display import counted
 from ..core.results.distributions import whitener
 from .solvers.derivatives import ROUGH, derivative
+from ..theory.sandwich import inclusion_exclusion
 
 # %% ../../nbs/models/gmm.ipynb #97b105b4
 def _as_table(value: Any, rows: int) -> Floats:
@@ -162,16 +170,14 @@ def minimise(
     return found
 
 # %% ../../nbs/models/gmm.ipynb #b5692b03
-def clustered_root(values: Floats, shares: Floats, layout: Layout, notes: list[str]) -> Floats:
+def clustered_root(values: Floats, shares: Floats, layout: Layout, notes: list[Note]) -> Floats:
     "The root of the inverse of the clustered covariance of the mean moments."
     centred = (values - shares @ values) * shares[:, None]
-    terms = []
-    for dims in layout.margins:
-        totals = layout.groups(dims).sums(centred)
-        terms.append((len(dims), (-1) ** (len(dims) + 1) * totals.T @ totals))
-    if (root := _inverse_root(np.sum([term for _, term in terms], axis=0))) is not None:
+    terms = [(len(dims), 1.0, layout.groups(dims).sums(centred)) for dims in layout.margins]
+    if (root := _inverse_root(inclusion_exclusion(terms))) is not None:
         return root
-    root = _inverse_root(np.sum([term for order, term in terms if order == 1], axis=0))
+    one_way = terms[: len(layout.clusters)]
+    root = _inverse_root(inclusion_exclusion(one_way))
     if root is None:
         raise ValueError(
             f"The clustered covariance of the {values.shape[1]} moments is singular: there are too "
@@ -179,6 +185,7 @@ def clustered_root(values: Floats, shares: Floats, layout: Layout, notes: list[s
         )
     note(
         notes,
+        VarianceWarning,
         "The multiway covariance of the moments is not positive definite. They were weighted by "
         "the sum of the one-way covariances instead, which makes Hansen's J conservative.",
     )
@@ -349,7 +356,9 @@ def _check_jacobian(moments: Moments, theta: Floats, spans: Floats, count: int) 
         )
 
 
-def _accept(moments: Moments, at: Solution, shares: Floats, names: list[str]) -> MomentEstimator:
+def _estimator_at(
+    moments: Moments, at: Solution, shares: Floats, names: list[str]
+) -> MomentEstimator:
     "The estimator at a solution, if it is one."
     if not at.converged:
         raise ValueError(
@@ -446,7 +455,7 @@ def gmm(
     """
     if not callable(moments) or not (jacobian is None or callable(jacobian)):
         raise TypeError("`moments` and `jacobian` must be functions of (theta, data).")
-    steps, (theta, labels) = whole("steps", steps), _read_start(start)
+    steps, (theta, labels) = check_integer("steps", steps), _read_start(start)
     names = [f"theta{j}" for j in range(len(theta))] if labels is None else list(map(str, labels))
     sample = Sample(
         data,
@@ -464,24 +473,24 @@ def gmm(
     require_room(rows * count * (3 * len(theta) + 6), "The derivatives", "Use fewer moments.")
     if sample.reasons:
         system = replace(system, rows=np.flatnonzero(sample.keep))
-    shares = np.ones(rows) if sample.weights is None else sample.weights
-    shares, spare = shares / shares.sum(), count - len(theta)
+    shares, spare = weight_shares(sample.weights, rows), count - len(theta)
     root = None if weight_matrix is None else _given_root(weight_matrix, count)
     spans = 1e-4 * np.maximum(np.abs(theta), 1)
     at = minimise(system, theta, spans, shares, root if spare else None)
     if jacobian is not None:
         _check_jacobian(system, at.theta if at.converged else theta, spans, count)
-    estimator = _accept(system, at, shares, names)
+    estimator = _estimator_at(system, at, shares, names)
     details: dict[str, Any] = {"Moments": count} | ({"Steps": steps} if spare else {})
     for _ in range(steps - 1 if spare else 0):
         root = clustered_root(at.values, shares, sample.layout, sample.notes)
         at = minimise(system, at.theta, at.spans, shares, root)
-        estimator = _accept(system, at, shares, names)
+        estimator = _estimator_at(system, at, shares, names)
         J = float(np.sum((shares @ at.values @ root) ** 2))
         details["Hansen's J"] = {"statistic": J, "df": spare, "p": float(special.chdtrc(spare, J))}
     if spare and steps > 1 and (fewest := min(sample.layout.shape)) < 10 * count:
         note(
             sample.notes,
+            FewClustersWarning,
             f"The weights of {count} moments were estimated from only {fewest} clusters. Intervals "
             "ignore that noise and may be too short; steps=1 avoids it.",
         )

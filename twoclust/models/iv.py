@@ -19,24 +19,24 @@ from ..core.data.formulas import evaluate_model
 from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
 from ..core.data.terms import split_instruments
-from ..core.fit import WEAK_F, Fit, Indicator
-from ..core.inputs import Floats, choose, listing, note, public
-from ..core.layout import Layout
-from twoclust.core.leave_out.estimator import (
+from twoclust.core.estimator import (
     Estimator,
     LeaveOut,
     LinearEstimator,
     Linearised,
+    Members,
     downdate,
     linearise,
     solve_step,
 )
-from ..core.leave_out.members import Members
-from .leave_out.products import Products
-from .leave_out.refits import AbsorbedEstimator, Checked
+from ..core.fit import WEAK_F, Fit, Indicator
+from ..core.inputs import Floats, check_choice, listing, public
+from ..core.layout import Layout
+from ..core.notes import WeakInstrumentsWarning, note
+from .leave_out.refits import AbsorbedEstimator, CrossProducts, RefittingEstimator
 from .prediction.index import IndexPredictor, predictor_of
 from .solvers.absorb import Effects
-from .solvers.effects import account, effect_ids, read_effects
+from .solvers.effects import count_parameters, effect_ids, read_effects
 from twoclust.models.solvers.least_squares import (
     Basis,
     check_residuals,
@@ -49,13 +49,14 @@ from twoclust.models.solvers.least_squares import (
     rounding,
     total_squares,
 )
+from ..theory.sandwich import alternating_sum
 
 # %% ../../nbs/models/iv.ipynb #5ac482dd
 @dataclass(frozen=True, eq=False)
-class TwoStageEstimator(Checked):
+class TwoStageEstimator(RefittingEstimator):
     "Two-stage least squares, with Z and the fitted regressors both orthonormal."
 
-    products: Products  # of (Z, X, e)
+    products: CrossProducts  # of (Z, X, e)
     full: Floats  # their cross-products in the whole sample
     to_params: Floats
 
@@ -88,16 +89,16 @@ class TwoStageEstimator(Checked):
         return both[:, :, :-1], both[:, :, -1]
 
     def approximate(self, block: Members) -> Floats:
-        return self.products.lost(block).reshape(-1, self.full.size)
+        return self.products.fall_without(block).reshape(-1, self.full.size)
 
-    def redo(self, factors: Floats, totals: Floats) -> Floats:
-        return (self.full - self.products.under(factors)).ravel()
+    def refit_totals(self, factors: Floats, totals: Floats) -> Floats:
+        return (self.full - self.products.reweighted(factors)).ravel()
 
     def leverage(self, totals: Floats) -> Floats:
         q, k = self.instruments, len(self.to_params)
-        lost = totals.reshape(-1, *self.full.shape)
-        first_stage = np.eye(k) - self._second_stage(self.full - lost)[0]
-        return np.maximum(*(np.linalg.norm(x, axis=(1, 2)) for x in (lost[:, :q, :q], first_stage)))
+        fall = totals.reshape(-1, *self.full.shape)
+        first_stage = np.eye(k) - self._second_stage(self.full - fall)[0]
+        return np.maximum(*(np.linalg.norm(x, axis=(1, 2)) for x in (fall[:, :q, :q], first_stage)))
 
     def shift(self, totals: Floats) -> LeaveOut:
         gram, score = self._second_stage(self.full - totals.reshape(-1, *self.full.shape))
@@ -106,7 +107,7 @@ class TwoStageEstimator(Checked):
 
     def reweight(self, weights: Floats) -> Floats:
         scale = float(np.abs(weights).mean()) or 1.0
-        gram, score = self._second_stage(self.products.under(weights)[None], scale)
+        gram, score = self._second_stage(self.products.reweighted(weights)[None], scale)
         return solve_step(gram[0], score[0], self.to_params, scale)
 
 # %% ../../nbs/models/iv.ipynb #54dda1de
@@ -123,8 +124,9 @@ def effective_f(excluded: Floats, endogenous: Floats, layout: Layout, spare: flo
         own = endogenous @ np.insert(-np.linalg.lstsq(others, slopes[:, j])[0], j, 1)
         pi = own @ free
         scores = free * (own - free @ pi)[:, None]
-        traces = {dims: np.sum(layout.groups(dims).sums(scores) ** 2) for dims in layout.margins}
-        multiway = sum((-1) ** (len(dims) + 1) * trace for dims, trace in traces.items())
+        multiway = alternating_sum(
+            (len(dims), np.sum(layout.groups(dims).sums(scores) ** 2)) for dims in layout.margins
+        )
         floor = max(np.sum(groups.sums(scores) ** 2) for groups in one_way)
         variance = max(multiway, floor) * clusters / (clusters - 1) / max(spare, 1e-300)
         out.append(float(pi @ pi / max(variance, 1e-300)))
@@ -146,7 +148,7 @@ class InstrumentRegressions:
 
     def first(self, name: str) -> Fit:
         "The regression of one endogenous regressor on all the instruments."
-        choose("endogenous regressor", name, self.endogenous)
+        check_choice("endogenous regressor", name, self.endogenous)
         return self._regress(name, 0.0, 1.0 * (np.array(self.endogenous) == name))
 
     def reduced(self, values: ArrayLike = 0.0) -> Fit:
@@ -177,8 +179,10 @@ class InstrumentRegressions:
                 remedy = "With several endogenous regressors, no interval here allows for that."
             note(
                 notes,
+                WeakInstrumentsWarning,
                 f"The instruments are weak for {listing(weak)} (effective F under {WEAK_F}), so "
                 f"the estimates may be biased and the usual intervals too short. {remedy}",
+                weak,
             )
         return replace(
             fit,
@@ -304,9 +308,11 @@ def fit_two_stage(
     params[0] += centre
 
     columns = np.column_stack([Z.Q, actual, resid])
-    estimator = TwoStageEstimator(Products(columns, w, effects), columns.T @ columns, to_params)
+    estimator = TwoStageEstimator(
+        CrossProducts(columns, w, effects), columns.T @ columns, to_params
+    )
     facts = linear_facts(resid, total, None if effects is None else float(y @ y), effects)
-    fields = {} if effects is None else account(effects, sample.layout, len(names))
+    fields = {} if effects is None else count_parameters(effects, sample.layout, len(names))
     fields["facts"] = replace(facts, outcome=outcome, indicators=kept_indicators(parts[:2], names))
     influence = (to_params @ fitted.T * resid).T
     fit = sample.fit(model, names, params, influence, estimator, residuals=resid / root, **fields)

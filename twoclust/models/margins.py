@@ -18,12 +18,18 @@ import pandas as pd
 from ..core.data.arrays import as_fit
 from ..core.data.coding import levels_in_use, tidy
 from ..core.data.tables import as_floats, holds_numbers
-from ..core.fit import Facts, Fit, NotApplicable
-from ..core.inputs import Floats, listing, note, public
+from ..core.fit import Facts, Fit
+from ..core.inputs import Floats, NotApplicable, listing, public
+from ..core.notes import ApproximationWarning, NotEstimableWarning, note
 from .peers.translation import OwnRows
-from .prediction.average_effects import Contrast, average_effects
+from twoclust.models.prediction.average_effects import (
+    Contrast,
+    Settings,
+    WhatIf,
+    average_effects,
+    difference,
+)
 from .prediction.index import IndexPredictor
-from .prediction.what_if import Settings, WhatIf, difference
 
 # %% ../../nbs/models/margins.ipynb #d92a9573
 def _bins(what_if: WhatIf, variable: str) -> dict[str, Any] | None:
@@ -233,6 +239,7 @@ def margins(
     if predictor.offset is not None and predictor.offset.design is None:
         note(
             notes,
+            ApproximationWarning,
             "The offset was given as an array, so it stays put when a variable changes. If it is "
             "made from one, fit again with its expression, as in offset='log(exposure)'.",
         )
@@ -243,7 +250,11 @@ def margins(
             except NotApplicable as reason:
                 if wanted is not None:
                     raise
-                note(notes, f"No marginal effect is given for {variable!r}{words}. {reason}")
+                note(
+                    notes,
+                    NotEstimableWarning,
+                    f"No marginal effect is given for {variable!r}{words}. {reason}",
+                )
                 continue
             contrasts |= {name + words: contrast for name, contrast in found.items()}
             changes += [name for name, contrast in found.items() if np.isscalar(contrast.step)]
@@ -256,7 +267,7 @@ def margins(
         fit,
         model=f"Average marginal effects. {fit.model}",
         params=pd.Series(estimator.values, list(contrasts)),
-        influence=estimator.influence(fit.influence),
+        influence=estimator.influence(fit.source.rows()),
         estimator=estimator,
         notes=tuple(notes),
         details={**fit.details, **details},

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..core.data.arrays import array_fit, average
 from ..core.data.formulas import outcome_values
 from ..core.data.sample import Sample
-from ..core.data.tables import Column, Ids, Table, beside_ids
+from ..core.data.tables import Column, Ids, Table, one_column_table
 from ..core.fit import Fit
 from ..core.inputs import public
 from .dask.cell_sums import chunked_mean
@@ -100,7 +100,7 @@ def mean(
     if polyadic or vector:
         raise ValueError("`polyadic` and `vector` are for bare arrays. With ids, leave them out.")
     if data is None:
-        data, names = beside_ids(y, "mean"), ["mean"]
+        data, names = one_column_table(y, "mean"), ["mean"]
     elif not named or not names:
         raise TypeError(
             "With a table, `y` must be a column name, an expression, or a list of them."

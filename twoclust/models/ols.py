@@ -17,28 +17,26 @@ from ..core.data.formulas import evaluate_model
 from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
 from ..core.data.terms import split_formula
+from ..core.estimator import Estimator
 from ..core.fit import Fit
 from ..core.inputs import Floats, public
-from ..core.leave_out.estimator import Estimator
 from .dask.cell_sums import chunked_ols
 from .dask.partitions import is_dask
-from .leave_out.products import Products
-from .leave_out.refits import AbsorbedEstimator
+from .leave_out.refits import AbsorbedEstimator, CrossProducts
 from .prediction.index import predictor_of
 from .solvers.absorb import Effects
-from .solvers.effects import account, effect_ids, read_effects
+from .solvers.effects import count_parameters, effect_ids, read_effects
 from twoclust.models.solvers.least_squares import (
-    beside,
     check_residuals,
     check_room,
     kept_indicators,
     kept_names,
+    least_squares,
     linear_facts,
-    orthonormalise,
-    project,
     residualise,
     rounding,
     total_squares,
+    without_absorbed_intercept,
 )
 
 # %% ../../nbs/models/ols.ipynb #1ff9f035
@@ -53,7 +51,7 @@ def fit_linear(
     "Close `sample`, and regress the full-length `y` on `X` and the effects."
     sample.close()
     w, constant = sample.weights, X.names[:1] == ["Intercept"]
-    X, y = beside(X, effects), sample.take(y)
+    X, y = without_absorbed_intercept(X, effects), sample.take(y)
     check_room(len(y), len(X.names), copies=2 if effects is None else 3)
     total = total_squares(y, w, centred=constant or (effects is not None and effects.constant))
     matrix, lengths, intercept = X.matrix(sample), None, constant and effects is None
@@ -61,18 +59,19 @@ def fit_linear(
     if effects is not None:
         y = y.copy()
         lengths, (spread,) = np.split(residualise([*matrix.T, y], w, effects), [-1])
-    basis = orthonormalise(matrix, w, intercept=intercept, lengths=lengths, noise=noise)
+    kept, params, linear = least_squares(
+        matrix, y, w, intercept=intercept, lengths=lengths, noise=noise
+    )
     del matrix  # its room goes to the influence values
-    names = kept_names(X.names, basis.kept, sample.notes)
-    params, linear = project(basis, y, w, intercept=intercept)
+    names = kept_names(X.names, kept, sample.notes)
     estimator: Estimator = linear
     fields: dict[str, Any] = {"residuals": linear.resid if w is None else linear.resid / np.sqrt(w)}
     within = None
     if effects is not None:
         check_residuals(linear.resid, 100 * spread)  # absorbing is less exact than projecting
-        products = Products(np.vstack([basis.Q.T, linear.resid]).T, w, effects)
-        estimator = AbsorbedEstimator(products, basis.to_params)
-        fields |= account(effects, sample.layout, len(names))
+        products = CrossProducts(np.vstack([linear.basis.T, linear.resid]).T, w, effects)
+        estimator = AbsorbedEstimator(products, linear.to_params)
+        fields |= count_parameters(effects, sample.layout, len(names))
         within = total_squares(y, w, centred=False)
     facts = replace(
         linear_facts(linear.resid, total, within, effects),

@@ -17,9 +17,10 @@ from scipy import special
 
 from ..core.data.sorted_values import Distribution, one_variable
 from ..core.data.tables import Column, Ids, Table
+from ..core.estimator import FirstOrderEstimator, weight_shares
 from ..core.fit import Fit
-from ..core.inputs import Floats, listing, note, public, require_room
-from ..core.leave_out.estimator import MeanEstimator
+from ..core.inputs import Floats, listing, public, require_room
+from ..core.notes import AssumptionWarning, FewClustersWarning, Note, note
 
 # %% ../../nbs/models/quantile.ipynb #b8381e89
 def _slopes(distribution: Distribution, counts: Floats, levels: Floats) -> Floats:
@@ -32,7 +33,7 @@ def _slopes(distribution: Distribution, counts: Floats, levels: Floats) -> Float
 
 # %% ../../nbs/models/quantile.ipynb #4c35b206
 @dataclass(frozen=True, eq=False)
-class QuantileEstimator(MeanEstimator):
+class QuantileEstimator(FirstOrderEstimator):
     "Quantiles: exact under new weights, and linearised when groups are left out."
 
     distribution: Distribution
@@ -41,9 +42,6 @@ class QuantileEstimator(MeanEstimator):
 
     def reweight(self, weights: Floats) -> Floats:
         return self.distribution.quantiles(self.levels, weights) - self.estimates
-
-    def regression(self) -> None:
-        "A quantile is no least-squares problem, though its linear form is a mean."
 
 
 def _levels(q: Any) -> Floats:
@@ -57,7 +55,7 @@ def _levels(q: Any) -> Floats:
 
 # %% ../../nbs/models/quantile.ipynb #e18dc65f
 def _note_doubts(
-    found: Distribution, counts: Floats, estimates: pd.Series, dimensions: int, notes: list[str]
+    found: Distribution, counts: Floats, estimates: pd.Series, dimensions: int, notes: list[Note]
 ) -> None:
     first, last = (np.searchsorted(found.values, estimates, side) for side in ("left", "right"))
     rows, weight = np.r_[0, np.cumsum(counts)], np.r_[0, found.cumulative()]
@@ -66,12 +64,19 @@ def _note_doubts(
     if tied.any():
         note(
             notes,
+            AssumptionWarning,
             f"Many values are tied at {listing(estimates.index[tied])}, and intervals for a "
             "quantile assume a continuous variable. tc.cdf_band does not.",
+            estimates.index[tied],
         )
     if (extreme := ~tied & (np.minimum(rows[first], rows[-1] - rows[last]) < 5)).any():
         names = listing(estimates.index[extreme])
-        note(notes, f"Fewer than five rows lie beyond {names}: distrust its interval.")
+        note(
+            notes,
+            FewClustersWarning,
+            f"Fewer than five rows lie beyond {names}: distrust its interval.",
+            estimates.index[extreme],
+        )
 
 # %% ../../nbs/models/quantile.ipynb #f262c936
 @public
@@ -141,8 +146,8 @@ def quantile(
     names = pd.Index([f"q{100 * level:.6g}".replace(".", "_") for level in levels])
     estimates = found.quantiles(levels)
     counts = np.ones(rows) if fit.frequency is None else fit.frequency[found.rows]
-    values, shares = np.empty((2, rows))
-    values[found.rows], shares[found.rows] = found.values, found.weights / found.weights.sum()
+    values, shares = np.empty(rows), weight_shares(fit.weights, rows)
+    values[found.rows] = found.values
     below = values <= estimates[:, None]
     slopes = _slopes(found, counts, levels)
     influence = ((below @ shares)[:, None] - below) * shares * slopes[:, None]

@@ -14,14 +14,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.anova.contraction import Cells
 from ..core.anova.dyads import Dyadic, split_pairs
-from ..core.anova.levels import check_nodes
-from ..core.anova.projections import Truncated, projected
+from ..core.anova.lattice import Cells, check_nodes
+from ..core.anova.stored import TruncatedLevels, all_sets_layout, fit_from_components
 from ..core.fit import Fit
-from ..core.inputs import Floats, listing, note, public
-from .graphs.patterns import Pattern, Subgraphs, adjacency, requested
-from .graphs.totals import quadruple_totals, triple_totals
+from ..core.inputs import Floats, listing, public
+from ..core.notes import FewClustersWarning, Note, NotEstimableWarning, note
+from twoclust.models.graphs.patterns import (
+    Pattern,
+    Subgraphs,
+    adjacency,
+    quadruple_totals,
+    requested,
+    triple_totals,
+)
 from ..theory.polyadic import centring_weights, freedom
 
 # %% ../../nbs/models/subgraphs.ipynb #504bdb1d
@@ -95,7 +101,7 @@ def _added(parts: list[Cells]) -> Cells:
     return Cells(total.keys[filled], total.values[filled])
 
 
-def _densities(A: Any, patterns: list[Pattern]) -> tuple[Floats, Dyadic | Truncated]:
+def _densities(A: Any, patterns: list[Pattern]) -> tuple[Floats, Dyadic | TruncatedLevels]:
     "The density of each pattern, and their components."
     N, sizes = A.shape[0], [pattern.size for pattern in patterns]
     check_nodes(N, max(sizes))
@@ -115,11 +121,11 @@ def _densities(A: Any, patterns: list[Pattern]) -> tuple[Floats, Dyadic | Trunca
         own = np.equal(sizes, 4)
         triples = centring_weights(N, 4)[3] * np.outer(own, own) * grams[3]
         roots.append(_root(N, 4, larger, sizes, grams[4] + triples))
-    return means, Truncated(pairs, tuple(roots))
+    return means, TruncatedLevels(pairs, tuple(roots))
 
 # %% ../../nbs/models/subgraphs.ipynb #981926fb
 def _ratios(
-    wanted: dict[str, tuple[int, ...]], means: Floats, effects: Floats, notes: list[str]
+    wanted: dict[str, tuple[int, ...]], means: Floats, effects: Floats, notes: list[Note]
 ) -> tuple[Floats, Floats, Floats]:
     "The estimates, their slopes in the densities, and the leverage factor of each node."
     N, k = len(effects), len(wanted)
@@ -138,11 +144,16 @@ def _ratios(
             left = 1 - 2 * effects[:, below] / ((N - 1) * means[below])
             factors[:, p] = 1 / np.where(left > 1e-9, left, 1)
             if left.min() <= 1e-9:
-                note(notes, f"Without one node {name} is undefined; do not trust inference on it.")
+                note(
+                    notes,
+                    NotEstimableWarning,
+                    f"Without one node {name} is undefined; do not trust inference on it.",
+                    [name],
+                )
     return estimates, slopes, factors
 
 
-def _note_counts(copies: dict[str, int], notes: list[str]) -> None:
+def _note_counts(copies: dict[str, int], notes: list[Note]) -> None:
     "Refuse patterns that are all absent, and warn of absent or rare ones."
     absent = [name for name, count in copies.items() if count == 0]
     if len(absent) == len(copies):
@@ -151,9 +162,18 @@ def _note_counts(copies: dict[str, int], notes: list[str]) -> None:
             "interval on. Ask for another subgraph."
         )
     if absent:
-        note(notes, f"The graph has no copy of {listing(absent, 16)}, and so no interval for it.")
+        note(
+            notes,
+            NotEstimableWarning,
+            f"The graph has no copy of {listing(absent, 16)}, and so no interval for it.",
+            absent,
+        )
     if rare := [f"{name} ({count})" for name, count in copies.items() if 0 < count < 30]:
-        note(notes, f"With under 30 copies the interval is rough: {', '.join(rare)}.")
+        note(
+            notes,
+            FewClustersWarning,
+            f"With under 30 copies the interval is rough: {', '.join(rare)}.",
+        )
 
 # %% ../../nbs/models/subgraphs.ipynb #c51dcaa0
 @public
@@ -212,7 +232,7 @@ def subgraph_density(graph: Any, subgraph: Subgraphs = "triangle", *, induced: b
     >>> fit.params.round(3).to_dict()
     {'cycle': 0.025, 'returned': 0.3}
     """
-    notes = list[str]()
+    notes = list[Note]()
     A, labels = adjacency(graph, notes)
     N, symmetric = len(labels), (A != A.T).nnz == 0
     directed = not symmetric or (hasattr(type(graph), "is_directed") and graph.is_directed())
@@ -234,4 +254,5 @@ def subgraph_density(graph: Any, subgraph: Subgraphs = "triangle", *, induced: b
     pairs = replace(pairs, effects=effects - effects.mean(axis=0))
     corrected = pairs if isinstance(parts, Dyadic) else replace(parts, pairs=pairs)
     params = pd.Series(estimates, list(wanted))
-    return projected("Subgraph density", params, labels, parts, notes, corrected)
+    layout, sets = all_sets_layout(labels, len(parts.names)), comb(len(labels), len(parts.names))
+    return fit_from_components("Subgraph density", params, layout, sets, notes, parts, corrected)

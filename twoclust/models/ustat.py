@@ -20,13 +20,14 @@ from ..core.anova.two_way import DenseResidual
 from ..core.data.arrays import average
 from ..core.data.tables import as_floats, holds_numbers
 from ..core.fit import Facts, Fit
-from ..core.inputs import Floats, Ints, note, progress, public, whole
+from ..core.inputs import Floats, Ints, check_integer, progress, public
 from ..core.layout import Layout, check_clusters
+from ..core.notes import AssumptionWarning, DroppedDataWarning, Note, note
 from ..theory.hoeffding import hoeffding, mean_squares
 from ..theory.polyadic import all_sets, split_dyads
 
 # %% ../../nbs/models/ustat.ipynb #5e6761f9
-def _observations(sample: Any, name: str, notes: list[str]) -> tuple[Any, pd.Index, int]:
+def _observations(sample: Any, name: str, notes: list[Note]) -> tuple[Any, pd.Index, int]:
     "The complete rows of a sample, their labels, and the number dropped."
     if isinstance(sample, np.ma.MaskedArray):
         sample = np.ma.filled(sample.astype(float), np.nan)
@@ -39,7 +40,11 @@ def _observations(sample: Any, name: str, notes: list[str]) -> tuple[Any, pd.Ind
         array = as_floats(flat, name).reshape(array.shape)
     keep = ~flat.isna().to_numpy().reshape(len(array), -1).any(axis=1)
     if dropped := int(np.count_nonzero(~keep)):
-        note(notes, f"Dropped {dropped:,} of {len(keep):,} rows of {name} with missing values.")
+        note(
+            notes,
+            DroppedDataWarning,
+            f"Dropped {dropped:,} of {len(keep):,} rows of {name} with missing values.",
+        )
     named = isinstance(sample, pd.Series | pd.DataFrame) and sample.index.is_unique
     labels = sample.index.to_flat_index() if named else pd.RangeIndex(len(keep))
     return array[keep], labels[keep], dropped
@@ -131,7 +136,7 @@ def _one_sample(
     return total
 
 # %% ../../nbs/models/ustat.ipynb #9e5ebdc4
-def _sets(labels: list[pd.Index], degree: int, notes: list[str]) -> Layout:
+def _sets(labels: list[pd.Index], degree: int, notes: list[Note]) -> Layout:
     "The layout of all sets of observations, from one sample or from two."
     one, sizes = len(labels) == 1, [len(index) for index in labels]
     if not one and degree != 2:
@@ -237,7 +242,7 @@ def ustat(
         raise TypeError("The kernel comes first, as in tc.ustat(lambda a, b: abs(a - b), x).")
     if diagonal and y is not None:
         raise ValueError("Two samples have no diagonal: every pair counts. Leave `diagonal` out.")
-    degree, notes = whole("degree", degree, 2), list[str]()
+    degree, notes = check_integer("degree", degree, 2), list[Note]()
     given = {"x": x} if y is None else {"x": x, "y": y}
     samples, labels, dropped = zip(
         *(_observations(v, k, notes) for k, v in given.items()), strict=True
@@ -253,6 +258,7 @@ def ustat(
     if degenerate:
         note(
             notes,
+            AssumptionWarning,
             "The kernel looks degenerate or nearly so: single observations have no clear effect. "
             "Most intervals can then be far too short, so tc.infer uses "
             "tc.bootstrap(fit, variant='conservative').",

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.fit import Fit, Indicator
-from ..core.inputs import Flags, Floats, note, public
+from ..core.inputs import Flags, Floats, public
+from ..core.notes import DrawsWarning, note
 from ..core.result import Result
 from ..core.results.display import plain_legend, plain_ticks
 from ..core.results.distributions import TooFewDraws
@@ -98,7 +99,7 @@ def event_table(result: Result, term: Indicator, level: float, joint: bool) -> p
             band = result.conf_int(level, joint=True, coefficients=names)
             table = table.join(band.add_suffix("_band"))
         except TooFewDraws as error:
-            note([], f"Only the pointwise intervals are drawn. {error}")
+            note([], DrawsWarning, f"Only the pointwise intervals are drawn. {error}")
     return table
 
 

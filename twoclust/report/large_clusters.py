@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..core.data.arrays import as_fit
-from ..core.fit import Fit, FitOrArray, NotApplicable
-from ..core.inputs import Floats, listing, public
+from ..core.fit import Fit, FitOrArray
+from ..core.inputs import Floats, NotApplicable, listing, public
 from ..core.layout import Groups
 
 if TYPE_CHECKING:
@@ -93,6 +93,7 @@ def hill_plot(
 
     fit = as_fit(fit)
     groups = fit.layout.groups((one_axis(fit, dimension),))
+    fit.source.shares()  # refuses a fit whose rows are not the observations
     index = hill(cluster_sizes(fit, groups))
     k = np.flatnonzero(np.isfinite(index)) + 1
     if not len(k):
@@ -146,7 +147,8 @@ def size_weights(fit: Fit, *, dimension: int | str | None = None) -> Floats:
     groups = fit.layout.groups((one_axis(fit, dimension),))
     if len(groups.codes) > 1:
         raise NotApplicable("Each row belongs to several nodes, so it has no one cluster size.")
-    used = (1 if fit.weights is None else fit.weights) / cluster_sizes(fit, groups)[groups.codes[0]]
+    shares = fit.source.shares()
+    used = shares / groups.sums(shares)[groups.codes[0]]
     if fit.frequency is not None:  # the refit multiplies by it again
         used /= fit.frequency
     if fit.rows is None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..core.data.arrays import array_fit
 from ..core.fit import Fit
-from ..core.inputs import Floats, choose, public, whole
+from ..core.inputs import Floats, check_choice, check_integer, public
 from .families.design import Design, bounded, draw_separable, mean_sd, size_label
 from .families.panels import placebo, population  # noqa: F401
 from twoclust.simulation.families.tables import (
@@ -155,7 +155,7 @@ def menzel(table: int, design: int, N: int, T: int, *, reading: str = "caption")
     >>> design.name, round(design.unit, 3)
     ('Menzel 1.1 (caption), 10 × 10', 0.458)
     """
-    choose("reading", reading, ["caption", "text"])
+    check_choice("reading", reading, ["caption", "text"])
     name = f"Menzel {table}.{design} ({reading}), {size_label(N, T)}"
     readings: dict[tuple[int, int], list[tuple[float, float, float]]] = {
         (1, 1): [(1, 1, 1), (1, 1, 1)],
@@ -278,7 +278,7 @@ def ordered_dyads(n: int, *, rho: float = 0.25) -> Design:
     >>> design.name, round(design.unit, 3)
     ('ordered dyads (0.5), 100', 0.398)
     """
-    size_label(whole("n", n, 3), n)
+    size_label(check_integer("n", n, 3), n)
     lags, rho = np.arange(1, n), bounded("rho", rho, -0.999, 0.999)
     long_run = (1 + 2 * (1 - lags / n) @ rho**lags) / (1 - rho**2)
     unit = math.sqrt(4 * long_run / n + 2 / (n * (n - 1)))
@@ -319,7 +319,7 @@ def array(kind: str, N: int, T: int) -> Design:
     >>> design.name, round(design.unit, 3)
     ('product, 10 × 10', 0.059)
     """
-    choose("kind", kind, ARRAYS)
+    check_choice("kind", kind, ARRAYS)
     name, skewed = f"{kind}, {size_label(N, T)}", partial(separable, N, T, skewed=True)
     if kind == "binary":
         effect = 0.15**2 / 18  # E[Y | U] = 0.15 √U, and √U has variance 1/18
@@ -363,7 +363,7 @@ def few_seeds(items: int = 100, seeds: int = 3, *, seed_sd: float = 0.3) -> Desi
     >>> design.name, round(design.unit, 3)
     ('few seeds (1), 100 × 3', 0.589)
     """
-    shape = whole("items", items, 2), whole("seeds", seeds, 2)
+    shape = check_integer("items", items, 2), check_integer("seeds", seeds, 2)
     made = separable(*shape, column=bounded("seed_sd", seed_sd) ** 2)
     return replace(made, name=f"few seeds ({seed_sd:g}), {items} × {seeds}")
 

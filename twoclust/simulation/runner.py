@@ -29,16 +29,15 @@ from twoclust.core.inputs import (
     Flags,
     Floats,
     Seed,
-    collected,
+    check_integer,
     listing,
-    note,
     progress,
     public,
     require_room,
     suggest,
-    whole,
 )
 from ..core.layout import Layout
+from ..core.notes import StudyWarning, collected, note
 from ..core.result import Result, check_level
 from .families.design import Design
 from .storage.checkpoint import CLEAN, FAILED, FIELDS, NOTED, Block, Checkpoint
@@ -267,6 +266,7 @@ def _tabulate(
         first = failures[0]
         note(
             [],
+            StudyWarning,
             f"{sum(row['failed'] for row in failures):,} runs raised an error and are left out of "
             f"the rates. The first was {first['method']!r} on {first['design']!r}: "
             f"{first['error']}",
@@ -373,7 +373,7 @@ def study(
     0  sandwich             0.05         0.22
     """
     chosen, named = _designs(designs), _methods(methods)
-    samples, level = whole("samples", samples), check_level(level)
+    samples, level = check_integer("samples", samples), check_level(level)
     deltas = np.atleast_1d(alternatives)
     if deltas.ndim > 1 or deltas.dtype.kind not in "iuf" or not np.isfinite(deltas).all():
         raise ValueError("`alternatives` must be finite numbers, such as [-2, 2].")

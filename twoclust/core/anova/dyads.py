@@ -12,20 +12,20 @@ from typing import Self
 
 import numpy as np
 
-from .components import Positions, cluster_effects, columns_of, second_order
-from .contraction import Population
-from .higher_order import is_balanced_mean
-from .levels import Levels, check_nodes, level_names
+from .components import cluster_effects, is_balanced_mean, second_order
+from .lattice import Levels, Population, check_nodes, level_names
 from twoclust.core.anova.two_way import (
     SPARSE,
     DenseResidual,
-    Implicit,
+    SparsePlusLowRank,
     SparseResidual,
     leading_singular_values,
 )
 from ..data.diagonal import cluster_totals
 from ..fit import Fit
 from ..inputs import Floats, Ints, require_room
+from ..notes import Note
+from ..source import Positions
 from ...theory.polyadic import split_dyads
 
 # %% ../../../nbs/core/anova/dyads.ipynb #c06bbd75
@@ -91,7 +91,7 @@ class Dyadic(Levels):
         remedy = "Use .variances or .spectrum()."
         require_room(3 * len(self.effects) ** 2, "The residual array", remedy)
         W = self.residual.matrix(0)
-        W = W.toarray() if isinstance(W, Implicit) else W.copy()
+        W = W.toarray() if isinstance(W, SparsePlusLowRank) else W.copy()
         np.fill_diagonal(W, np.nan)
         return W
 
@@ -102,7 +102,7 @@ class Dyadic(Levels):
         return leading_singular_values(self.residual.matrix(0), (len(self.effects),) * 2, count)
 
 # %% ../../../nbs/core/anova/dyads.ipynb #dd585e87
-def _subtract_second_order(W: Floats, fit: Fit, notes: list[str], columns: Positions) -> None:
+def _subtract_second_order(W: Floats, fit: Fit, notes: list[Note], columns: Positions) -> None:
     "Correct each coefficient's residuals, k × N × N, in place."
     nodes = fit.layout.groups((0,))
     term = None if is_balanced_mean(fit) else second_order(fit, nodes, nodes, notes, columns)
@@ -117,13 +117,17 @@ def _subtract_second_order(W: Floats, fit: Fit, notes: list[str], columns: Posit
 
 
 def dyadic(
-    fit: Fit, leverage: bool, notes: list[str], dense: bool | None = None, columns: Positions = None
+    fit: Fit,
+    leverage: bool,
+    notes: list[Note],
+    dense: bool | None = None,
+    columns: Positions = None,
 ) -> Dyadic:
     "Decompose the influence values of a fit on pairs of nodes."
     N = fit.layout.shape[0]
     check_nodes(N, 2)
     pairs = fit.layout.groups((0, 1))
-    influence = columns_of(fit.influence, columns)
+    influence = fit.source.rows(columns)
     cells = comb(N, 2) * pairs.sums(influence)
     if dense is None:  # judged on all the coefficients, so that asking for fewer changes no answer
         dense = _worth_storing(pairs.size, N, len(fit.params))

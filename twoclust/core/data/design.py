@@ -21,17 +21,18 @@ import pandas as pd
 from twoclust.core.data.coding import (
     LevelList,
     Product,
-    Source,
+    VariableKey,
     classify,
     reference_first,
     variables,
 )
 from .expressions import Evaluator, Scope
+from .functions import Value
 from .tables import Table, as_frame, find_column, stored_precision
 from .terms import Factor, names_in
-from .values import Value
 from ..fit import Indicator
-from ..inputs import Flags, Floats, Ints, listing, note, require_room
+from ..inputs import Flags, Floats, Ints, listing, require_room
+from ..notes import NotEstimableWarning, note
 
 # %% ../../../nbs/core/data/design.ipynb #2e15dc07
 class _Mask(Protocol):
@@ -91,7 +92,7 @@ def level_codes(values: pd.Series, levels: LevelList) -> Ints:
     return np.array([*(place.get(level, -1) for level in distinct.tolist()), -1])[codes]
 
 
-def build(column: Product, sources: Mapping[Source, Any], rows: int) -> Floats:
+def build(column: Product, sources: Mapping[VariableKey, Any], rows: int) -> Floats:
     "One column, from the floats of each numeric variable and the codes of each category."
     result = None
     for source, coding in column.pieces:
@@ -197,7 +198,7 @@ class FormulaDesign:
 
     factors: Sequence[Factor]
     products: Sequence[Product]
-    coded: Mapping[Source, LevelList]  # the levels of each category
+    coded: Mapping[VariableKey, LevelList]  # the levels of each category
     state: dict[str, Any]  # what the expressions learned from the fitted table
     captured: Captured
     sources: Mapping[str, pd.Series]  # the columns that were read, as they were then
@@ -302,7 +303,7 @@ class FormulaDesign:
         found = {name: find_column(table, name, name)[1] for name in self.sources}
         frame, rows = pd.DataFrame(found, table.index), len(table)
         require_room(2 * rows * len(self.products), "The columns", "Pass fewer rows at a time.")
-        sources, unknown = dict[Source, Any](), np.zeros(rows, bool)
+        sources, unknown = dict[VariableKey, Any](), np.zeros(rows, bool)
         for factor in self.factors:
             parts, missing = self._values(factor, frame)
             unknown |= missing
@@ -317,6 +318,7 @@ class FormulaDesign:
                         shown = listing(labels[new].unique())
                         note(
                             [],
+                            NotEstimableWarning,
                             f"The fit saw no level {shown} of {factor.label!r}, so it gets NaN.",
                         )
                         unknown |= new

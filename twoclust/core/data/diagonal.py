@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .ids import intersect
+from .tables import intersect
 from ..inputs import Flags, Floats, Ints
 from ..layout import Groups, Layout
 

@@ -15,28 +15,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .tables import as_floats, find_column
-from .terms import Factor, names_in
-from twoclust.core.data.transforms import (
+from twoclust.core.data.functions import (
     BUILT_IN,
     ELSEWHERE,
+    Value,
+    any_missing,
+    arithmetic,
+    as_numeric,
     category,
+    compare_values,
+    connect,
     counted_state,
     dummies,
     hashed,
     lag,
     lead,
     learn_bins,
-)
-from twoclust.core.data.values import (
-    Value,
-    any_missing,
-    arithmetic,
-    as_numeric,
-    compare_values,
-    connect,
     read_column,
 )
+from .tables import as_floats, find_column
+from .terms import Factor, names_in
 from ..inputs import Flags, Floats, Ints, TooLarge
 
 # %% ../../../nbs/core/data/expressions.ipynb #3272fb3c

@@ -18,14 +18,15 @@ import numpy as np
 import pandas as pd
 
 from . import coding
-from .coding import Evaluated, LevelList, Product, Source
+from .coding import Evaluated, LevelList, Product, VariableKey
 from .design import Captured, FactorValues, FormulaDesign, build, level_codes
 from .design import Columns as Columns
 from .expressions import Evaluator, Scope
-from .ids import doubts_about_levels
+from .functions import Dummies, Value
 from .sample import RowMask, Sample
 from twoclust.core.data.tables import (
     as_floats,
+    doubts_about_levels,
     refuse_numeric_text,
     snapshot,
     stored_precision,
@@ -38,10 +39,9 @@ from twoclust.core.data.terms import (
     parse_outcome,
     parse_side,
 )
-from .transforms import Dummies
-from .values import Value
 from ..fit import Indicator
-from ..inputs import Flags, Floats, Ints, caller, require_room
+from ..inputs import Flags, Floats, Ints, require_room
+from ..notes import outside_caller
 
 # %% ../../../nbs/core/data/formulas.ipynb #8ec68312
 def _precisions(factor: Factor, found: Mapping[str, Any], source: Evaluator) -> dict[str, float]:
@@ -92,8 +92,8 @@ class Evaluation:
         self.mask, self.side = mask, side
         self.evaluator = Evaluator(mask.frame, Scope(names), None, _counts(mask))
         self.factors: dict[str, Evaluated] = {}
-        self.sources: dict[Source, Any] = {}
-        self.precision: dict[Source, float] = {}
+        self.sources: dict[VariableKey, Any] = {}
+        self.precision: dict[VariableKey, float] = {}
         self.inputs: dict[str, tuple[str, ...]] = {}
         self.opaque: dict[str, FactorValues] = {}
         self.implicit: set[str] = set()  # the categories that were not asked for with C()
@@ -133,7 +133,7 @@ class Evaluation:
             if isinstance(values, np.ndarray):
                 self.mask.screen(values, factor.label)
 
-    def _levels(self) -> dict[Source, LevelList]:
+    def _levels(self) -> dict[VariableKey, LevelList]:
         levels = {}
         for (label, name), values in self.sources.items():
             if isinstance(values, pd.Series):
@@ -148,7 +148,7 @@ class Evaluation:
                 self.mask.doubts += doubts_about_levels(found, str(values.name or label), implicit)
         return levels
 
-    def _products(self, levels: dict[Source, LevelList]) -> list[Product]:
+    def _products(self, levels: dict[VariableKey, LevelList]) -> list[Product]:
         spanning = {label for label, f in self.factors.items() if coding.spans_intercept(f)}
         terms = coding.split_terms(self.side.terms, spanning)
 
@@ -169,7 +169,7 @@ class Evaluation:
         return products
 
     def _indicators(
-        self, products: Sequence[Product], levels: dict[Source, LevelList]
+        self, products: Sequence[Product], levels: dict[VariableKey, LevelList]
     ) -> list[Indicator]:
         groups: dict[tuple[str, str], dict[str, Any]] = {}
         for column in products:
@@ -189,7 +189,7 @@ class Evaluation:
         return found
 
     def _design(
-        self, products: Sequence[Product], levels: dict[Source, LevelList]
+        self, products: Sequence[Product], levels: dict[VariableKey, LevelList]
     ) -> FormulaDesign:
         evaluator = self.evaluator
         sources = {name: snapshot(column) for name, column in evaluator.stored.items()}
@@ -269,7 +269,7 @@ def _as_outcome(label: str, value: Value) -> Value:
 # %% ../../../nbs/core/data/formulas.ipynb #6aebd7d7
 def callers_names() -> Mapping[str, Any]:
     "The variables of the code that called the package."
-    frame = caller()[0]
+    frame = outside_caller()[0]
     scopes = [dict(frame.f_locals)]
     while frame.f_code.co_name in ("<listcomp>", "<dictcomp>", "<genexpr>") and frame.f_back:
         if frame.f_back.f_globals is not frame.f_globals:

@@ -16,10 +16,11 @@ import pandas as pd
 from .diagonal import fold_diagonal
 from .tables import as_floats, as_frame, column_names, find_column, library
 from .terms import split_at
+from ..estimator import Estimator
 from ..fit import Fit
-from ..inputs import Flags, Floats, Ints, note
+from ..inputs import Flags, Floats, Ints
 from ..layout import Layout, crossed, dyads_over_time, polyadic
-from ..leave_out.estimator import Estimator
+from ..notes import DroppedDataWarning, Note, SuspectDataWarning, note
 
 # %% ../../../nbs/core/data/sample.ipynb #17eda530
 def _read_ids(text: str, names: Container[Any]) -> list[str | tuple[str, ...]]:
@@ -85,8 +86,8 @@ class RowMask:
             raise ValueError("The data have no rows. Check the filter that produced them.")
         self.names = set(column_names(self.frame))
         self.keep: Flags = np.ones(len(self.frame), bool)
-        self.notes: list[str] = []
-        self.doubts: list[str] = []  # notes that wait for `report`
+        self.notes: list[Note] = []
+        self.doubts: list[str] = []  # about the data or the formula; they wait for `report`
         self.reasons: dict[str, int] = {}
         self._errors: list[tuple[Flags, str]] = []
 
@@ -153,9 +154,13 @@ class RowMask:
         self.check_rows()
         self.check()
         if dropped := sum(self.reasons.values()):
-            note(self.notes, f"Dropped {dropped:,} of {len(self.keep):,} rows: {self._why()}.")
+            note(
+                self.notes,
+                DroppedDataWarning,
+                f"Dropped {dropped:,} of {len(self.keep):,} rows: {self._why()}.",
+            )
         for text in self.doubts:
-            note(self.notes, text)
+            note(self.notes, SuspectDataWarning, text)
 
     def take(self, values: Any) -> Any:
         "The rows of a full-length array or Series that are in use."

@@ -14,7 +14,7 @@ import numpy as np
 from .arrays import array_cells, average
 from .formulas import outcome_values
 from .sample import Sample
-from .tables import beside_ids
+from .tables import one_column_table
 from ..fit import Fit
 from ..inputs import Floats, Ints
 
@@ -56,7 +56,7 @@ def one_variable(y: Any, data: Any, polyadic: bool, **options: Any) -> tuple[Fit
         if polyadic:
             raise ValueError("`polyadic` is for bare arrays. With ids, leave it out.")
         if data is None:
-            y, data = "y", beside_ids(y, "y")
+            y, data = "y", one_column_table(y, "y")
         elif not isinstance(y, str):
             raise TypeError("With a table, `y` must be the name of one column, or an expression.")
         sample = Sample(data, **options)

@@ -20,7 +20,15 @@ from numpy.typing import DTypeLike
 from scipy import special
 from threadpoolctl import ThreadpoolController
 
-from ..inputs import Floats, Ints, Seed, choose, free_bytes, progress, whole
+from twoclust.core.inputs import (
+    Floats,
+    Ints,
+    Seed,
+    check_choice,
+    check_integer,
+    free_bytes,
+    progress,
+)
 from ...theory.bootstrap import corrected_moments, split_uniforms, tallies, two_point
 
 # %% ../../../nbs/core/draws/streams.ipynb #eba6d8d0
@@ -50,7 +58,7 @@ class Law:
 
 def law(name: str, clusters: int) -> Law:
     "The named law, for a dimension with this many clusters."
-    choose("multiplier", name, LAWS)
+    check_choice("multiplier", name, LAWS)
     if name == "corrected":
         return Law(*corrected_moments(clusters))
     return Law(c3=float(name != "rademacher"), gamma=name == "gamma")
@@ -76,7 +84,7 @@ def tally_columns(uniforms: Floats, multipliers: Law, dtype: DTypeLike = np.floa
 def fix_seed(seed: Seed) -> int:
     "One integer from which a method's draws can be repeated. It advances a generator."
     if seed is not None and not isinstance(seed, np.random.Generator):
-        seed = whole("seed", seed, 0)
+        seed = check_integer("seed", seed, 0)
     return int(np.random.default_rng(seed).integers(2**63))
 
 

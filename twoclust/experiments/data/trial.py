@@ -17,10 +17,10 @@ from ...core.data.formulas import evaluate_model
 from ...core.data.sample import Sample
 from ...core.data.tables import Column, Ids, Table
 from ...core.data.terms import split_formula
+from ...core.estimator import LinearEstimator
 from ...core.fit import Fit
 from ...core.inputs import Flags, Floats, Ints, listing, require_room
 from ...core.layout import Groups, is_nested
-from ...core.leave_out.estimator import LinearEstimator
 from ...theory.experiments import clustered_variance, treatment_slope
 
 # %% ../../../nbs/experiments/data/trial.ipynb #bfbc1a0c
@@ -89,7 +89,7 @@ class Trial(NamedTuple):
 
     def variances(self) -> tuple[float, float]:
         "The robust and the clustered variance."
-        influence = self.fit.influence[:, 0]
+        influence = self.fit.source.rows()[:, 0]
         return float(influence @ influence), clustered_variance(influence, self.clusters.codes[0])
 
     def contrasts(self) -> dict[str, float]:

@@ -16,10 +16,11 @@ from ...core.anova.components import Components
 from ...core.data.arrays import as_fit
 from ...core.draws.streams import LAWS, fix_seed
 from ...core.fit import FitOrArray
-from ...core.inputs import Floats, Seed, choose, listing, note, public, whole
-from ...core.result import VERY_WIDE, Result, conclude
+from ...core.inputs import Floats, Seed, check_choice, check_integer, listing, public
+from ...core.notes import DrawsWarning, Note, WideIntervalWarning, note
+from ...core.result import VERY_WIDE, Result, make_result
 from ...core.results.distributions import critical_values
-from ...core.results.hypotheses import Coefficients, pick
+from ...core.results.hypotheses import Coefficients, coefficient_positions
 from .intervals import INTERVALS, Adaptive, Plan
 from .layouts import resampled_components
 from ...theory.bootstrap import VARIANTS
@@ -38,7 +39,7 @@ def _thresholds(parts: Components, kappa: Thresholds) -> Floats:
         raise ValueError(f"`kappa` must hold numbers that are finite and not negative: {kappa!r}.")
     if isinstance(kappa, Mapping):
         for name, value in kappa.items():
-            choose("component", name, names)
+            check_choice("component", name, names)
             values[names.index(name)] = value
     elif given.shape in [(), (len(names),)]:
         values[:-1] = given
@@ -47,7 +48,7 @@ def _thresholds(parts: Components, kappa: Thresholds) -> Floats:
     return values
 
 
-def _note_wide(reference: Adaptive, cov: Floats, names: pd.Index, notes: list[str]) -> None:
+def _note_wide(reference: Adaptive, cov: Floats, names: pd.Index, notes: list[Note]) -> None:
     "Say why any 95% interval is unbounded, or several times as wide as the normal one."
     if reference.pivots is None:
         return
@@ -58,7 +59,12 @@ def _note_wide(reference: Adaptive, cov: Floats, names: pd.Index, notes: list[st
     for state, chosen in [("unbounded", unbounded), ("very wide", wide)]:
         if chosen.any():
             why = reference.why_wide(int(np.argmax(chosen)))
-            note(notes, f"The 95% interval of {listing(names[chosen])} is {state}. {why}")
+            note(
+                notes,
+                WideIntervalWarning,
+                f"The 95% interval of {listing(names[chosen])} is {state}. {why}",
+                names[chosen],
+            )
 
 # %% ../../../nbs/inference/bootstrap/bootstrap.ipynb #20e18367
 @public
@@ -144,15 +150,15 @@ def bootstrap(
     >>> result.conf_int().round(1).to_numpy().tolist()
     [[0.6, 1.4]]
     """
-    choose("variant", variant, VARIANTS)
-    choose("interval", interval, INTERVALS)
-    choose("multiplier", multiplier, LAWS)
+    check_choice("variant", variant, VARIANTS)
+    check_choice("interval", interval, INTERVALS)
+    check_choice("multiplier", multiplier, LAWS)
     if kappa is not None and variant not in ("select", "conservative"):
         raise ValueError("`kappa` applies only with variant='select' or variant='conservative'.")
-    fit, draws, notes = as_fit(fit), whole("draws", draws, 2), list[str]()
+    fit, draws, notes = as_fit(fit), check_integer("draws", draws, 2), list[Note]()
     names, columns = fit.params.index, None
     if coefficients is not None:
-        columns = pick(coefficients, list(names), fit.facts.indicators)
+        columns = coefficient_positions(coefficients, list(names), fit.facts.indicators)
         names = names[columns]
 
     parts = resampled_components(fit, leverage, pattern, notes, columns)
@@ -162,7 +168,11 @@ def bootstrap(
     run = plan.run()
     reference = Adaptive.of(plan, interval, run)
     if draws < 39:
-        note(notes, f"{draws} draws are too few for a reliable 95% interval. Use 999 or more.")
+        note(
+            notes,
+            DrawsWarning,
+            f"{draws} draws are too few for a reliable 95% interval. Use 999 or more.",
+        )
     else:
         _note_wide(reference, run.cov, names, notes)
 
@@ -175,7 +185,7 @@ def bootstrap(
     if len(names) <= 6:  # more would crowd the summary
         for name, factors in zip(parts.names[:-1], run.rule.factors.round(2), strict=False):
             details[f"Shrinkage factor, {name}"] = dict(zip(names, factors, strict=True))
-    return conclude(
+    return make_result(
         fit,
         "Adaptive bootstrap",
         run.cov,

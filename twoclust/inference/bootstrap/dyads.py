@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ...core.anova.dyads import Dyadic
-from ...core.anova.projections import Truncated
+from ...core.anova.stored import TruncatedLevels
 from ...core.anova.two_way import operands
 from ...core.draws.streams import Sampler, law, tally_columns
 from ...core.inputs import Floats, require_room
@@ -51,7 +51,7 @@ def dyadic_sampler(parts: Dyadic, multiplier: str) -> Sampler:
     return Sampler(N, work, draw, (3 if single else 6) * N)
 
 # %% ../../../nbs/inference/bootstrap/dyads.ipynb #4041618c
-def truncated_sampler(parts: Truncated, multiplier: str) -> Sampler:
+def truncated_sampler(parts: TruncatedLevels, multiplier: str) -> Sampler:
     "Draws from the nodes and pairs of a network, with normal noise for the finer levels."
     pairs, roots = dyadic_sampler(parts.pairs, multiplier), np.vstack(parts.roots)
     leaked = parts.leak[:, 2:] @ [np.sum(root**2, axis=0) for root in parts.roots]

@@ -13,10 +13,12 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from ...core.anova.components import Components, Positions, columns_of, second_order
+from ...core.anova.components import Components, second_order
 from ...core.draws.streams import Law, Sampler, law
-from ...core.fit import Fit, NotApplicable
-from ...core.inputs import Floats, Ints, require_room
+from ...core.fit import Fit
+from ...core.inputs import Floats, Ints, NotApplicable, require_room
+from ...core.notes import Note
+from ...core.source import Positions, columns_of
 from ...theory.regressions import factors_at
 
 # %% ../../../nbs/inference/bootstrap/fixed_pattern.ipynb #1dd5067c
@@ -147,7 +149,7 @@ def _moments(p: CellShares) -> tuple[Floats, Floats]:
 
 
 def fixed_pattern(
-    fit: Fit, leverage: bool, notes: list[str], columns: Positions = None
+    fit: Fit, leverage: bool, notes: list[Note], columns: Positions = None
 ) -> FixedPattern:
     "Decompose a fit's influence values, given the number of observations in each cell."
     layout = fit.layout

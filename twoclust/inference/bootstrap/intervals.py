@@ -15,8 +15,8 @@ from ...core.anova.components import Components
 from ...core.draws.streams import Sampler, block_size, draw_seconds, map_draws
 from ...core.inputs import Floats, require_room, require_time
 from twoclust.core.results.distributions import (
-    Basic,
-    Reference,
+    BasicBootstrap,
+    ReferenceDistribution,
     Test,
     Wald,
     critical_values,
@@ -139,7 +139,7 @@ INTERVALS = ("symmetric", "pivotal", "basic", "normal")
 
 
 @dataclass(frozen=True, eq=False)
-class Adaptive(Reference):
+class Adaptive(ReferenceDistribution):
     "The adaptive bootstrap's distribution."
 
     plan: Plan
@@ -155,8 +155,8 @@ class Adaptive(Reference):
     def describe(self) -> str:
         return self.kind
 
-    def _unstudentised(self, deviations: Floats) -> Reference:
-        return Wald() if self.kind == "normal" else Basic(deviations)
+    def _unstudentised(self, deviations: Floats) -> ReferenceDistribution:
+        return Wald() if self.kind == "normal" else BasicBootstrap(deviations)
 
     @property
     def floor(self) -> float:

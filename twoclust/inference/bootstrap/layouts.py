@@ -6,22 +6,24 @@
 __all__ = ['resampled_components', 'sampler_for']
 
 # %% ../../../nbs/inference/bootstrap/layouts.ipynb #888f2f80
-from ...core.anova.components import Components, OneWay, Positions
+from ...core.anova.components import Components, OneWay
 from ...core.anova.two_way import TwoWay
 from ...core.decompose import components_of
 from ...core.draws.streams import Sampler
 from ...core.fit import Fit
-from ...core.inputs import choose
+from ...core.inputs import check_choice
+from ...core.notes import Note
+from ...core.source import Positions
 from .fixed_pattern import FixedPattern, fixed_pattern, fixed_sampler
 from .multiway import sampler_beyond
 from .two_way import one_way_sampler, two_way_sampler
 
 # %% ../../../nbs/inference/bootstrap/layouts.ipynb #ef13c887
 def resampled_components(
-    fit: Fit, leverage: bool, pattern: str, notes: list[str], columns: Positions = None
+    fit: Fit, leverage: bool, pattern: str, notes: list[Note], columns: Positions = None
 ) -> Components:
     "The components that the bootstrap resamples, for the coefficients in `columns`."
-    choose("pattern", pattern, ["random", "fixed"])
+    check_choice("pattern", pattern, ["random", "fixed"])
     if pattern == "fixed":
         return fixed_pattern(fit, leverage, notes, columns)
     return components_of(fit, leverage, notes, columns)

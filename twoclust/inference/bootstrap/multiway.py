@@ -14,11 +14,18 @@ from math import comb
 import numpy as np
 
 from ...core.anova.components import Components
-from ...core.anova.contraction import Constant, Lattice, Level, in_pieces, moved, piece_size
 from ...core.anova.dyads import Dyadic
-from ...core.anova.levels import over_populations
+from twoclust.core.anova.lattice import (
+    Constant,
+    Lattice,
+    Level,
+    in_pieces,
+    moved,
+    over_populations,
+    piece_size,
+)
 from ...core.anova.multiway import Multiway
-from ...core.anova.projections import Truncated
+from ...core.anova.stored import TruncatedLevels
 from ...core.draws.streams import Sampler, law, tally_columns
 from ...core.inputs import Floats, TooLarge
 from .dyads import dyadic_sampler, precision_for, truncated_sampler
@@ -184,7 +191,7 @@ def sampler_beyond(parts: Components, multiplier: str, studentise: bool = True) 
     "The sampler for any layout other than one or two crossed dimensions."
     if isinstance(parts, Dyadic):
         return dyadic_sampler(parts, multiplier)
-    if isinstance(parts, Truncated):
+    if isinstance(parts, TruncatedLevels):
         return truncated_sampler(parts, multiplier)
     if isinstance(parts, Multiway):
         return multiway_sampler(parts, multiplier, studentise)

@@ -17,12 +17,12 @@ import numpy as np
 from scipy import sparse
 
 from ...core.data.diagonal import partition, with_stand_ins
-from ...core.data.ids import intersect
+from ...core.data.tables import intersect
 from ...core.draws.streams import uniform_batches
+from ...core.estimator import Estimator, LinearEstimator, MeanEstimator, solve_step
 from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, require_room, require_time
 from ...core.layout import Groups, Layout
-from ...core.leave_out.estimator import Estimator, LinearEstimator, MeanEstimator, solve_step
 from ...theory.time_order import block_tallies
 
 # %% ../../../nbs/inference/reweighting/product_weights.ipynb #ec4f2149

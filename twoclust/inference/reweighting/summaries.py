@@ -17,12 +17,13 @@ import pandas as pd
 from ...core.data.arrays import as_fit
 from ...core.data.sample import Sample
 from ...core.data.tables import Table
-from ...core.fit import Fit, FitOrArray, NotApplicable
-from ...core.inputs import Flags, Floats, listing, note
+from ...core.estimator import Estimator, LeaveOut
+from ...core.fit import Fit, FitOrArray
+from ...core.inputs import Flags, Floats, NotApplicable, listing
 from ...core.layout import Groups
-from ...core.leave_out.estimator import Estimator, LeaveOut
-from ...core.result import Result, conclude
-from ...core.results.distributions import Basic, Reference, Wald
+from ...core.notes import DrawsWarning, Note, NotEstimableWarning, SuspectDataWarning, note
+from ...core.result import Result, make_result
+from ...core.results.distributions import BasicBootstrap, ReferenceDistribution, Wald
 
 # %% ../../../nbs/inference/reweighting/summaries.ipynb #0d2bc528
 Statistic: TypeAlias = Callable[[pd.DataFrame, Floats], Any]
@@ -94,6 +95,7 @@ def fit_or_statistic(
     if gaps := [name for name, column in rows.items() if column.isna().any()]:
         note(
             sample.notes,
+            SuspectDataWarning,
             f"The statistic was given missing values in {listing(gaps)}. If it uses those "
             "columns, drop the rows first; if not, leave the columns out.",
         )
@@ -101,6 +103,7 @@ def fit_or_statistic(
     if not np.allclose(estimator.reweight(np.full(len(rows), 2.0)) + estimates, estimates, 0.1, 0):
         note(
             sample.notes,
+            SuspectDataWarning,
             "The statistic changes when all weights are doubled, so its draws also reflect the "
             "random total weight. Divide by the sum of the weights unless that is intended.",
         )
@@ -111,7 +114,7 @@ def fit_or_statistic(
 
 # %% ../../../nbs/inference/reweighting/summaries.ipynb #022db12e
 def usable(
-    fit: Fit, failed: Flags, notes: list[str], drops_rows: bool = True
+    fit: Fit, failed: Flags, notes: list[Note], drops_rows: bool = True
 ) -> tuple[list[int], list[int]]:
     "The draws and the coefficients that can be used, from a table of which failed."
     names, rates = fit.params.index, failed.mean(axis=0)
@@ -129,12 +132,15 @@ def usable(
     if not kept.all():
         note(
             notes,
+            NotEstimableWarning,
             f"{listing(names[~kept])} cannot be estimated in too many draws, and so are not in "
             f"the result. {remedy}".strip(),
+            names[~kept],
         )
     if (bad := failed[:, kept].any(axis=1)).any():
         note(
             notes,
+            DrawsWarning,
             f"Discarded {bad.sum():,} of {len(failed):,} draws in which an estimate did not exist.",
         )
     return np.flatnonzero(~bad).tolist(), np.flatnonzero(kept).tolist()
@@ -144,7 +150,7 @@ REWEIGHTED_INTERVALS = ("symmetric", "percentile", "basic", "normal")
 
 
 @dataclass(frozen=True, eq=False)
-class Percentile(Basic):
+class Percentile(BasicBootstrap):
     "The quantiles of the draws themselves. It holds the deviations with their signs reversed."
 
     def describe(self) -> str:
@@ -157,17 +163,21 @@ def covariance(deviations: Floats) -> Floats:
     return centred.T @ centred / (len(centred) - 1)
 
 
-def note_few_draws(draws: int, notes: list[str]) -> None:
+def note_few_draws(draws: int, notes: list[Note]) -> None:
     "Warn when the draws cannot support an equal-tailed 95% interval."
     if draws < 39:
-        note(notes, f"{draws} draws are too few for a reliable 95% interval. Use 999 or more.")
+        note(
+            notes,
+            DrawsWarning,
+            f"{draws} draws are too few for a reliable 95% interval. Use 999 or more.",
+        )
 
 
 def summarise(
     fit: Fit, method: str, deviations: Floats, interval: str, options: str, drops_rows: bool = True
 ) -> Result:
     "A result from the moves of the estimates in each draw, NaN where they did not exist."
-    notes, details = list[str](), {"Options": f"{len(deviations):,} draws{options}"}
+    notes, details = list[Note](), {"Options": f"{len(deviations):,} draws{options}"}
     good, columns = usable(fit, ~np.isfinite(deviations), notes, drops_rows)
     deviations = deviations[np.ix_(good, columns)]
     note_few_draws(len(deviations), notes)
@@ -177,14 +187,14 @@ def summarise(
         if not moving.any():
             raise ValueError("The statistic is the same in every draw. Does it use its weights?")
         cov *= np.outer(moving, moving)
-    references: dict[str, Reference] = {
-        "symmetric": Basic(deviations, symmetric=True),
+    references: dict[str, ReferenceDistribution] = {
+        "symmetric": BasicBootstrap(deviations, symmetric=True),
         "percentile": Percentile(-deviations),
-        "basic": Basic(deviations),
+        "basic": BasicBootstrap(deviations),
         "normal": Wald(),
     }
     reference = references[interval]
-    return conclude(
+    return make_result(
         fit,
         method,
         cov,

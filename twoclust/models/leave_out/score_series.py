@@ -15,11 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.estimator import LeaveOut, Linearised, Members, downdate, linearise
 from ...core.inputs import Floats, Ints
-from ...core.leave_out.estimator import LeaveOut, Linearised, downdate, linearise
-from ...core.leave_out.members import Members
-from .products import Products
-from .refits import Checked, as_totals
+from .refits import CrossProducts, RefittingEstimator, as_totals
 from ..solvers.likelihood import Likelihood, Maximum, maximise
 from ...theory.compiling import kernel
 
@@ -87,13 +85,13 @@ def _higher_terms(delta: Floats, full: Floats, gone: Floats, table: Monomials) -
 
 # %% ../../../nbs/models/leave_out/score_series.ipynb #f99d9397
 @dataclass(frozen=True, eq=False)
-class IndexEstimator(Checked):
+class IndexEstimator(RefittingEstimator):
     "A one-index likelihood. Totals: s, H, the refit's correction and flags, then monomials."
 
     model: Likelihood
     eta: Floats  # at the maximum
     weights: Floats
-    products: Products  # of the Newton regression at the maximum
+    products: CrossProducts  # of the Newton regression at the maximum
     degree: int
 
     def exact(self, everyone: Members) -> bool:
@@ -131,7 +129,7 @@ class IndexEstimator(Checked):
         return out
 
     def approximate(self, block: Members) -> Floats:
-        linear = as_totals(self.products.lost(block))
+        linear = as_totals(self.products.fall_without(block))
         unchecked = np.zeros((len(linear), 2 * len(self.model.to_params)))
         return np.hstack([linear, unchecked, self._higher(block)])
 
@@ -142,21 +140,21 @@ class IndexEstimator(Checked):
     def shift(self, totals: Floats) -> LeaveOut:
         to_params, k = self.model.to_params, len(self.model.to_params)
         linear, correction, flags, higher = np.split(totals, np.cumsum([k + k * k, k, k]), axis=1)
-        moved, lost = downdate(linear, to_params)
+        moved, unidentified = downdate(linear, to_params)
         if self.degree > 2:
             moved = _solve(linear, self._full, higher, monomials(k, self.degree)) @ to_params.T
-        return LeaveOut(moved + correction, lost | (flags > 0.5).any(axis=0))
+        return LeaveOut(moved + correction, unidentified | (flags > 0.5).any(axis=0))
 
     def _refit(self, factors: Floats) -> Maximum | None:
         if factors.min() < 0:
             raise ValueError("A likelihood cannot be maximised under negative weights.")
         return maximise(self.model, self.eta, self.weights * factors, factors.mean())
 
-    def redo(self, factors: Floats, totals: Floats) -> Floats:
+    def refit_totals(self, factors: Floats, totals: Floats) -> Floats:
         k, line = len(self.model.to_params), totals.copy()
         end, found = k + k * k, self._refit(factors)
         if not self.products.exact:
-            left = self.products.under(factors)
+            left = self.products.reweighted(factors)
             line[:end] = as_totals((np.eye(k + 1) - left)[None])[0]
         line[end + k : end + 2 * k] = True if found is None else found.unknown
         if found is not None:
@@ -204,5 +202,5 @@ def index_estimator(model: Likelihood, eta: Floats, weights: Floats) -> IndexEst
     basis, to_params = columns[:-1].T, model.to_params @ inverse.T
     model = Likelihood(model.family, model.y, basis, to_params, model.effects)
     degree = affordable_degree(*basis.shape) if model.effects is None else 2
-    products = Products((columns * np.sqrt(w)).T, w, model.effects)
+    products = CrossProducts((columns * np.sqrt(w)).T, w, model.effects)
     return IndexEstimator(model, eta, weights, products, degree)

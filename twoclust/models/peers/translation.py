@@ -19,22 +19,21 @@ import pandas as pd
 from ...core.data.coding import Product
 from ...core.data.design import Columns, FormulaDesign
 from ...core.data.formulas import callers_names, evaluate_model, evaluate_sides
-from ...core.data.ids import intersect
 from ...core.data.sample import RowMask, Sample
-from ...core.data.tables import Table, as_floats, holds_numbers
+from ...core.data.tables import Table, as_floats, holds_numbers, intersect
 from ...core.data.terms import parse_side, split_at
-from ...core.fit import Fit, Indicator, NotApplicable
-from ...core.inputs import Floats, Ints, collected, listing
+from ...core.fit import Fit, Indicator
+from ...core.inputs import Floats, Ints, NotApplicable, listing
+from ...core.notes import collected
 from ..iv import InstrumentRegressions
-from ..leave_out.refits import Checked
-from .matching import spread
-from .readers import EXPOSURE, Used
+from ..leave_out.refits import RefittingEstimator
+from .readers import EXPOSURE, ModelInputs, spread
 from ..prediction.index import IndexPredictor, Offset, predictor_of
 from ..solvers.absorb import Effects
-from ..solvers.effects import Wanted, effect_ids
+from ..solvers.effects import EffectColumns, effect_ids
 
 # %% ../../../nbs/models/peers/translation.ipynb #6170e8b6
-def absorbed_ids(used: Used, frame: pd.DataFrame, rows: Ints) -> dict[str, Wanted]:
+def absorbed_ids(used: ModelInputs, frame: pd.DataFrame, rows: Ints) -> dict[str, EffectColumns]:
     "The table's ids for all of the model's absorbed effects, or else for none."
     mask, found = RowMask(frame), {}
     for name, levels in used.effects.items():
@@ -70,7 +69,7 @@ def _offset_source(name: str, values: Floats, frame: pd.DataFrame, rows: Ints) -
     return sources[0] if len(sources) == 1 else None
 
 
-def _offset(used: Used, sample: Sample, rows: Ints) -> Offset | None:
+def _offset(used: ModelInputs, sample: Sample, rows: Ints) -> Offset | None:
     "The model's offset in the rows used, with its recipe if the table shows it."
     if not used.offsets:
         return None
@@ -138,7 +137,9 @@ class Translation(NamedTuple):
 class Translator:
     "Evaluates the model's formula on the table, and pairs the columns with the model's."
 
-    def __init__(self, used: Used, sample: Sample, rows: Ints, effects: Effects | None) -> None:
+    def __init__(
+        self, used: ModelInputs, sample: Sample, rows: Ints, effects: Effects | None
+    ) -> None:
         self.sample, self.scope = sample, ChainMap(dict(used.functions), dict(callers_names()))
         self.absorbs = effects is not None
         self.probes = np.random.default_rng(0).normal(size=(2, np.count_nonzero(sample.keep)))
@@ -254,7 +255,7 @@ def _predictor(
 
 
 def with_formula(
-    fit: Fit, used: Used, sample: Sample, rows: Ints, found: Mapping[str, Wanted]
+    fit: Fit, used: ModelInputs, sample: Sample, rows: Ints, found: Mapping[str, EffectColumns]
 ) -> Fit:
     "`fit` with its predictor and its `i()` terms. `found` is from `absorbed_ids`."
     y = Columns([str(used.y.name)], [spread(used.y, rows, sample)])
@@ -262,7 +263,9 @@ def with_formula(
         problem = "The model has none. Fit it with one, in its own package or in this one."
         return replace(fit, predictor=OwnRows(predictor_of(fit, sample, y, [], {}), problem))
     own = predictor_of(fit, sample, y, [], found, _offset(used, sample, rows))
-    effects = fit.estimator.products.effects if isinstance(fit.estimator, Checked) else None
+    effects = (
+        fit.estimator.products.effects if isinstance(fit.estimator, RefittingEstimator) else None
+    )
     translate, lost_ids = Translator(used, sample, rows, effects), [] if found else [*used.effects]
     regressors = translate(used.sides[0], list(fit.params.index))
     predictor, stages = _predictor(own, regressors, lost_ids), fit.stages

@@ -18,13 +18,13 @@ from ...core.data.design import Columns, FormulaDesign
 from ...core.data.sample import Sample
 from ...core.data.tables import Table, as_frame, find_column
 from ...core.fit import Fit
-from ...core.inputs import Flags, Floats, Ints, collected, listing, note
+from ...core.inputs import Flags, Floats, Ints, listing
+from ...core.notes import CollinearityWarning, NotEstimableWarning, collected, note
 from ...core.results.display import counted
-from ..leave_out.products import Products
-from ..leave_out.refits import Checked
+from ..leave_out.refits import CrossProducts, RefittingEstimator
 from ..leave_out.score_series import IndexEstimator
 from ..solvers.absorb import Effects, Projection, Term
-from ..solvers.effects import Wanted, connected_sets
+from ..solvers.effects import EffectColumns, connected_sets
 from ..solvers.likelihood import Family
 
 # %% ../../../nbs/models/prediction/index.ipynb #d35c31af
@@ -88,6 +88,7 @@ class SolvedEffects:
         if sets > 1 or any(np.abs(x).max() > 1e-7 for x in self._normalised(self.idle)[0]):
             note(
                 [],
+                CollinearityWarning,
                 "The absorbed effects fall into unconnected sets, or overlap, so these values are "
                 "one choice among many that fit equally well. Only their sums in each row, and "
                 "differences within a connected set, have a meaning.",
@@ -114,6 +115,7 @@ class SolvedEffects:
                 rows = counted(np.count_nonzero(unseen), "row")
                 note(
                     [],
+                    NotEstimableWarning,
                     f"The prediction is NaN in {rows} with a level of {term.name!r} that the fit "
                     "did not use.",
                 )
@@ -122,6 +124,7 @@ class SolvedEffects:
         if (open_ := (np.abs(doubt) > 1e-7) & ~np.isnan(total)).any():
             note(
                 [],
+                CollinearityWarning,
                 f"In {counted(np.count_nonzero(open_), 'row')} the data do not determine the sum "
                 f"of {listing(self.effects.levels)}, as when levels come from unconnected sets. "
                 "The prediction there is NaN.",
@@ -152,7 +155,7 @@ class IndexPredictor:
     index: Floats  # fitted, in those rows
     family: Family | None = None  # None if the model is linear
     offset: Offset | None = None
-    products: Products | None = None  # if there are effects; its last column is the residual
+    products: CrossProducts | None = None  # if there are effects; its last column is the residual
     slopes: tuple[FormulaDesign, ...] = ()  # of the slopes that vary by level
 
     @property
@@ -262,6 +265,7 @@ class IndexPredictor:
         if dropped and (departs := self._departs(frame, found, dropped)).any():
             note(
                 [],
+                CollinearityWarning,
                 f"The fit dropped {listing(dropped)} as collinear, which {departs.sum():,} of "
                 "these rows are not. The data say nothing of them, so they get NaN.",
             )
@@ -292,7 +296,7 @@ def predictor_of(
     sample: Sample,
     y: Columns,
     regressors: Sequence[Columns],
-    wanted: Mapping[str, Wanted],
+    wanted: Mapping[str, EffectColumns],
     offset: Offset | None = None,
 ) -> IndexPredictor:
     "The predictor of `fit`, from the columns that it was made of."
@@ -310,6 +314,8 @@ def predictor_of(
         index=index,
         family=family,
         offset=offset,
-        products=estimator.products if isinstance(estimator, Checked) and wanted else None,
+        products=estimator.products
+        if isinstance(estimator, RefittingEstimator) and wanted
+        else None,
         slopes=tuple(part.design for part in slopes if part.design is not None),
     )

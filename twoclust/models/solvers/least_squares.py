@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['NO_TERMS', 'Basis', 'check_room', 'total_squares', 'rounding', 'orthonormalise', 'kept_names', 'kept_indicators',
-           'beside', 'residualise', 'check_residuals', 'linear_facts', 'project']
+           'without_absorbed_intercept', 'residualise', 'check_residuals', 'linear_facts', 'least_squares']
 
 # %% ../../../nbs/models/solvers/least_squares.ipynb #47a4489d
 from collections.abc import Sequence
@@ -14,9 +14,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...core.data.design import Columns
+from ...core.estimator import LinearEstimator
 from ...core.fit import Facts, Indicator
-from ...core.inputs import Flags, Floats, listing, note, require_room
-from ...core.leave_out.estimator import LinearEstimator
+from ...core.inputs import Flags, Floats, listing, require_room
+from ...core.notes import CollinearityWarning, Note, note
 from .absorb import Effects
 
 # %% ../../../nbs/models/solvers/least_squares.ipynb #8219aca3
@@ -118,13 +119,18 @@ def orthonormalise(
     return Basis(Q, inverse, kept)
 
 
-def kept_names(names: Sequence[str], kept: Flags, notes: list[str]) -> list[str]:
+def kept_names(names: Sequence[str], kept: Flags, notes: list[Note]) -> list[str]:
     "The names of the columns kept, with a note on the others."
     if len(kept) and not kept.any():
         raise ValueError("No regressor is left: all are zero or absorbed. Add one that varies.")
     if not kept.all():
         gone = listing(np.array(names)[~kept], 12)
-        note(notes, f"Dropped {gone}: collinear with earlier regressors or absorbed effects.")
+        note(
+            notes,
+            CollinearityWarning,
+            f"Dropped {gone}: collinear with earlier regressors or absorbed effects.",
+            np.array(names)[~kept].tolist(),
+        )
     return [name for name, keep in zip(names, kept, strict=True) if keep]
 
 
@@ -141,7 +147,7 @@ def kept_indicators(parts: Sequence[Columns], names: Sequence[str]) -> tuple[Ind
 NO_TERMS = "The model has no terms. For the mean alone, write 'y ~ 1'."
 
 
-def beside(columns: Columns, effects: Effects | None) -> Columns:
+def without_absorbed_intercept(columns: Columns, effects: Effects | None) -> Columns:
     "`columns` without the intercept, if there are effects to absorb it."
     if effects is None and not columns.names:
         raise ValueError(NO_TERMS)
@@ -184,10 +190,18 @@ def linear_facts(
     )
 
 
-def project(
-    basis: Basis, y: Floats, weights: Floats | None = None, *, intercept: bool = False
-) -> tuple[Floats, LinearEstimator]:
-    "The coefficients of `y` on the columns behind `basis`, and their estimator."
+def least_squares(
+    X: Floats,  # overwritten; this and the next four are as in `orthonormalise`
+    y: Floats,
+    weights: Floats | None = None,
+    *,
+    intercept: bool = False,
+    lengths: Floats | None = None,
+    noise: Floats | None = None,
+    level: float = 0.0,  # the weighted length of any constant that was taken from `y` before
+) -> tuple[Flags, Floats, LinearEstimator]:
+    "Which columns of `X` are kept, the coefficients of `y` on them, and their estimator."
+    basis = orthonormalise(X, weights, intercept=intercept, lengths=lengths, noise=noise)
     centre = float(y.mean()) if intercept else 0.0
     resid, total = y - centre, float(len(y))
     if weights is not None:
@@ -196,7 +210,8 @@ def project(
     spread = float(np.linalg.norm(resid))
     along = resid @ basis.Q
     resid -= basis.Q @ along
-    check_residuals(resid, spread, abs(centre) * total**0.5)
+    if basis.kept.any() or not X.shape[1]:  # otherwise the caller refuses the regressors
+        check_residuals(resid, spread, level + abs(centre) * total**0.5)
     params = basis.to_params @ along
     params[:1] += centre
-    return params, LinearEstimator(basis.Q, resid, basis.to_params)
+    return basis.kept, params, LinearEstimator(basis.Q, resid, basis.to_params)

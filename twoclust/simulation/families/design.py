@@ -14,7 +14,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from ...core.fit import FitOrArray
-from ...core.inputs import Floats, require_room, whole
+from ...core.inputs import Floats, check_integer, require_room
 
 # %% ../../../nbs/simulation/families/design.ipynb #940cdec7
 def bounded(option: str, value: object, least: float = 0, most: float = math.inf) -> float:
@@ -75,7 +75,7 @@ class Design:
 # %% ../../../nbs/simulation/families/design.ipynb #caeaaf72
 def size_label(*sizes: int) -> str:
     "Check the number of clusters in each dimension, and write them for a name."
-    cells = math.prod(whole(name, size, 2) for name, size in zip("NT", sizes, strict=True))
+    cells = math.prod(check_integer(name, size, 2) for name, size in zip("NT", sizes, strict=True))
     require_room(10 * cells, "One sample and its fit", "Use fewer clusters.")
     return " × ".join(map(str, sizes))
 

@@ -16,21 +16,20 @@ import numpy as np
 import pandas as pd
 
 from ...core.data.formulas import outcome_values
-from ...core.data.ids import encode
 from ...core.data.sample import Sample
-from ...core.data.tables import Column, Ids, Table, as_frame
+from ...core.data.tables import Column, Ids, Table, as_frame, encode
 from ...core.data.time import read_clock
 from ...core.fit import Fit
 from twoclust.core.inputs import (
     Floats,
     Ints,
-    choose,
-    collected,
+    check_choice,
+    check_integer,
     listing,
     public,
     require_room,
-    whole,
 )
+from ...core.notes import collected
 from ...core.results.hypotheses import find_name
 from ...models.ols import ols
 from .design import Design, bounded
@@ -93,7 +92,7 @@ class _Population:
 # %% ../../../nbs/simulation/families/panels.ipynb #4897ee16
 def _first_order_sd(fit: Fit, coefficient: str, shape: Sequence[int]) -> float:
     "The standard deviation of the mean influence value over samples of `shape` clusters."
-    influence, layout = fit.influence[:, fit.params.index.get_loc(coefficient)], fit.layout
+    influence, layout = fit.source.rows()[:, fit.params.index.get_loc(coefficient)], fit.layout
     variance = 0.0
     for shared in layout.margins:
         factors = [
@@ -107,7 +106,7 @@ def _first_order_sd(fit: Fit, coefficient: str, shape: Sequence[int]) -> float:
 def _sample_shape(shape: int | Sequence[int] | None, fit: Fit) -> tuple[int, ...]:
     if shape is None:
         return fit.layout.shape
-    sizes = tuple(whole("shape", size, 2) for size in np.atleast_1d(shape).tolist())
+    sizes = tuple(check_integer("shape", size, 2) for size in np.atleast_1d(shape).tolist())
     if len(sizes) != fit.layout.ndim:
         raise ValueError(f"`shape` needs one number for each of {listing(fit.layout.names)}.")
     return sizes
@@ -277,7 +276,7 @@ def _law(
     N, T = units.max() + 1, periods.max() + 1
     if treated is None:
         raise TypeError("A placebo law needs `treated`, the number of units that get it.")
-    if whole("treated", treated) >= N:
+    if check_integer("treated", treated) >= N:
         raise ValueError(
             f"A placebo law needs an untreated unit, but `treated` is {treated} and the data have "
             f"{N} units."
@@ -344,8 +343,8 @@ def placebo(
     >>> tc.designs.placebo("invest", df, unit="firm", time="year", regressor="common").name
     'placebo series, common, rho 0.7'
     """
-    choose("regressor", regressor, ["law", *SERIES])
-    choose("two_way", two_way, [True, False, None])
+    check_choice("regressor", regressor, ["law", *SERIES])
+    check_choice("two_way", two_way, [True, False, None])
     if unit == time:
         raise ValueError("`unit` and `time` are the same column. Name two columns.")
     sample = Sample(data, cluster=[unit, time])

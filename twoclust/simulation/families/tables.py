@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from ...core.fit import Fit
-from ...core.inputs import Floats, choose
+from ...core.inputs import Floats, check_choice
 from ...models.glm import glm
 from ...models.iv import iv
 from ...models.mean import mean
@@ -66,7 +66,7 @@ def regression(kind: str, N: int, T: int) -> Design:
     >>> design.name, round(design.unit, 3)
     ('clustered regression, 50 × 5', 0.163)
     """
-    choose("kind", kind, REGRESSIONS)
+    check_choice("kind", kind, REGRESSIONS)
     name, (x, u) = f"{kind} regression, {size_label(N, T)}", _PANELS[kind]
     row, column = x[0] * u[0], x[1] * u[1]
     rest = sum(x) * sum(u) - (x[0] + x[1]) * (u[0] + u[1])
@@ -129,7 +129,7 @@ def crossed(N: int, T: int, *, model: str = "ols", missing: float = 0.0) -> Desi
     >>> design.name, design.truth
     ('crossed logit, 30% missing, 50 × 50', 0.5)
     """
-    choose("model", model, _CROSSED)
+    check_choice("model", model, _CROSSED)
     size, missing = size_label(N, T), bounded("missing", missing, 0, 0.99)
     holes = f"{100 * missing:g}% missing, " if missing else ""
     truth, column, product, rest = _CROSSED[model]
@@ -179,7 +179,7 @@ def unbalanced(kind: str, N: int, T: int) -> Design:
     >>> design.name, round(design.unit, 3)
     ('sparse, 40 × 30', 0.255)
     """
-    choose("kind", kind, UNBALANCED)
+    check_choice("kind", kind, UNBALANCED)
     name = f"{kind}, {size_label(N, T)}"
     effect, rest = {  # the variance of a cluster's influence, and of a cell's remainder
         "sparse": (1.0, 8.0),

@@ -22,7 +22,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ...core.inputs import Flags, Floats, listing, note
+from ...core.inputs import Flags, Floats, listing
+from ...core.notes import StudyWarning, note
 
 if sys.platform != "win32":
     import fcntl
@@ -143,6 +144,7 @@ class Checkpoint:
         self._ours = False
         note(
             [],
+            StudyWarning,
             f"The checkpoint {self.path.name!r} was deleted or written to by another run. This run "
             "goes on, but saves no more. Give each run a file of its own.",
         )

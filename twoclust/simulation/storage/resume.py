@@ -10,7 +10,8 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple, TypeAlias
 
-from ...core.inputs import listing, note
+from ...core.inputs import listing
+from ...core.notes import StudyWarning, note
 from ..families.design import Design
 from .checkpoint import Block, Checkpoint, describe, disagreement
 from .fingerprint import Snapshot, fingerprint, release
@@ -125,6 +126,7 @@ def resume(
         unseen = any(saved[key].release is None for key in doubted)
         note(
             [],
+            StudyWarning,
             f"The results in {file.path.name!r} are returned as stored. This release would compute "
             f"{listing(sorted(changed))} differently"
             + (", or your code has changed in a way that this older file cannot show" * unseen)
@@ -133,6 +135,7 @@ def resume(
     elif older and len(saved) < total:
         note(
             [],
+            StudyWarning,
             f"{file.path.name!r} was begun by another release of twoclust or of its libraries. A "
             "saved block of each design comes out the same now, so this release continues it.",
         )
