@@ -64,6 +64,8 @@ website:
       - section: Internals
         contents:
           - nbs/guide/contributing.ipynb
+          - nbs/guide/new_model.ipynb
+          - nbs/guide/new_method.ipynb
           - section: Fits and results
             contents:
               - nbs/core/decompose.ipynb

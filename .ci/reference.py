@@ -17,6 +17,8 @@ def public() -> dict[str, Any]:
     found = {}
     for name in tc.__all__:
         thing = getattr(tc, name)
+        if thing is tc.notes:  # its causes are listed on one page of their own
+            continue
         if inspect.ismodule(thing):
             found |= {f"{name}.{inner}": getattr(thing, inner) for inner in thing.__all__}
         else:

@@ -129,8 +129,7 @@ def _within(sets: Groups, periods: Ints, name: str) -> Groups:
 def no_rows() -> NotApplicable:
     "The refusal of a fit that has too many cells to list, and so no codes."
     return NotApplicable(
-        "This fit keeps no row for each cell of its network or sparse matrix, and the method needs "
-        "them.",
+        "This fit to a network or sparse matrix keeps no rows, and the method needs them.",
         "Use tc.infer or tc.bootstrap. If the data fit in memory as a dense array, tc.mean of that "
         "works with every method.",
     )

@@ -6,8 +6,7 @@
 __all__ = ['TwoclustWarning', 'DroppedDataWarning', 'SuspectDataWarning', 'CollinearityWarning', 'NestingWarning',
            'FewClustersWarning', 'InfluentialClustersWarning', 'NotEstimableWarning', 'WeakInstrumentsWarning',
            'TimeWarning', 'VarianceWarning', 'WideIntervalWarning', 'DrawsWarning', 'ApproximationWarning',
-           'AssumptionWarning', 'OptionWarning', 'StudyWarning', 'Note', 'as_notes', 'outside_caller', 'pass_on',
-           'note', 'collected']
+           'AssumptionWarning', 'OptionWarning', 'StudyWarning', 'Note']
 
 # %% ../../nbs/core/notes.ipynb #17c653bf
 import sys
@@ -125,7 +124,7 @@ class Note(str):
         "The sentence alone."
         return str(self)
 
-
+# %% ../../nbs/core/notes.ipynb #acb9aa6a
 def as_notes(texts: Iterable[str]) -> tuple[Note, ...]:
     "`texts` as notes. One that is plain text gets the general cause."
     return tuple(text if isinstance(text, Note) else Note(text) for text in texts)

@@ -48,7 +48,7 @@ class Source:
 
     def shares(self) -> Floats:
         "Each observation's share of the total weight."
-        return weight_shares(self.fit.weights, len(self.rows()))
+        return np.ascontiguousarray(weight_shares(self.fit.weights, len(self.rows())))
 
     @property
     def summed(self) -> bool:

@@ -121,10 +121,7 @@ class InvertedTest(ReferenceDistribution):
     def floor(self) -> float:
         return self.smallest
 
-    def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
-        return self.interval(params, cov, level)  # there is one coefficient
-
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         pieces = self.pieces(params, cov, level)
         return np.array([[pieces.min(), pieces.max()] if len(pieces) else [np.nan, np.nan]])
 

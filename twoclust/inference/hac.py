@@ -216,9 +216,6 @@ class FixedB(ReferenceDistribution):
         half = self._pointwise(cov, level, columns) * positive_root(np.diag(cov))[columns]
         return np.column_stack([params[columns] - half, params[columns] + half])
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        return self.limits(params, cov, level, list(range(len(params))))
-
     def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         critical = self._pointwise(cov, level, columns)
         known = [column for column in columns if cov[column, column] > 0]

@@ -104,9 +104,6 @@ class ByCoefficient(ReferenceDistribution):
             out[own] = part.limits(names[own], level)
         return out
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        return self.limits(params, cov, level, list(range(len(params))))
-
     def count_pieces(self, params: Floats, cov: Floats, level: float, column: int) -> int:
         name = self.names[column]
         parts = self._parts_of([name])

@@ -59,8 +59,8 @@ class MaxRule(ReferenceDistribution):
     def describe(self) -> str:
         return self.wald.describe()
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        return self.wald.interval(params, cov, level)
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
+        return self.wald.limits(params, cov, level, columns)
 
     def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         return self.wald.band(params, cov, level, columns)

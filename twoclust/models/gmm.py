@@ -473,7 +473,7 @@ def gmm(
     require_room(rows * count * (3 * len(theta) + 6), "The derivatives", "Use fewer moments.")
     if sample.reasons:
         system = replace(system, rows=np.flatnonzero(sample.keep))
-    shares, spare = weight_shares(sample.weights, rows), count - len(theta)
+    shares, spare = weight_shares(sample.weights, rows).copy(), count - len(theta)
     root = None if weight_matrix is None else _given_root(weight_matrix, count)
     spans = 1e-4 * np.maximum(np.abs(theta), 1)
     at = minimise(system, theta, spans, shares, root if spare else None)

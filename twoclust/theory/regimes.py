@@ -31,6 +31,9 @@ def _leading_squares(Y: sparse.coo_array, row_effects: Floats, column_means: Flo
     return np.linalg.eigvalsh(images.T @ images)[::-1].astype(np.float64)
 
 # %% ../../nbs/theory/03_regimes.ipynb #db9e897b
+_MAX_EXACT_CELLS = 10_000  # past this, only the leading singular values are sought
+
+
 def leading_shares(cells: Floats, i: Ints, t: Ints, shape: tuple[int, int]) -> Floats:
     "The largest squared singular values of the doubly centred array, as shares of their total."
     N, T = shape
@@ -42,7 +45,7 @@ def leading_shares(cells: Floats, i: Ints, t: Ints, shape: tuple[int, int]) -> F
     count = min(5, N - 1)
     if total <= 1e-12 * (cells @ cells):
         return np.full(count, np.nan)
-    if N * T <= 10_000:
+    if N * T <= _MAX_EXACT_CELLS:
         W = -row_effects[:, None] - column_means
         W[i, t] += cells
         squares = np.linalg.svd(W, compute_uv=False) ** 2

@@ -82,11 +82,14 @@ def bridge_weights(b: float, steps: int = 300) -> Floats:
     return weights / weights.sum()
 
 
+_BRIDGE_NUMBERS = 2**20  # in one batch of draws
+
+
 def bridge_draws(b: float, q: int, draws: int, rng: np.random.Generator) -> Iterator[Floats]:
     "Draws of Λ(b) over its mean, for q coefficients, in batches of draws × q × q."
     leading = bridge_weights(b)[: math.ceil(2 / b) + 10 + 2 * q]
     rest = (1 - leading.sum()) * np.eye(q)
-    batch = max(1, 2**20 // (q * max(q, len(leading))))
+    batch = max(1, _BRIDGE_NUMBERS // (q * max(q, len(leading))))
     for done in range(0, draws, batch):
         terms = rng.standard_normal((min(batch, draws - done), q, len(leading)))
         terms *= np.sqrt(leading)

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['Level', 'Draw', 'Population', 'populations_of', 'levels_of', 'moved', 'cell_count', 'side_by_side', 'all_cells',
-           'Cells', 'check_nodes', 'level_names', 'over_populations', 'Levels', 'Constant', 'Step', 'Lattice',
-           'piece_size', 'in_pieces']
+           'Cells', 'check_nodes', 'level_names', 'over_populations', 'Counting', 'counting', 'Levels', 'Constant',
+           'Step', 'Lattice', 'piece_size', 'in_pieces']
 
 # %% ../../../nbs/core/anova/lattice.ipynb #b1861b97
 import math
@@ -118,7 +118,9 @@ def over_populations(
     return float(prod(factor(N, D, m) for (N, D), m in zip(populations, level, strict=True)))
 
 
-class _Counting(NamedTuple):
+class Counting(NamedTuple):
+    "One entry, or one row, for each level."
+
     counts: Floats
     freedom: Floats
     averaged: Floats  # the number of finest cells that contain one cell of the level
@@ -127,7 +129,8 @@ class _Counting(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _counting(populations: tuple[Population, ...]) -> _Counting:
+def counting(populations: tuple[Population, ...]) -> Counting:
+    "The counts, degrees of freedom and leaks of every level."
     levels = levels_of(populations)
 
     def by_level(factor: Callable[[int, int, int], float]) -> Floats:
@@ -138,7 +141,7 @@ def _counting(populations: tuple[Population, ...]) -> _Counting:
         own = leak_matrix(N, D)
         leak *= own[np.ix_(counts, counts)]
         unmix *= np.triu(np.linalg.inv(own))[np.ix_(counts, counts)]
-    return _Counting(
+    return Counting(
         counts=by_level(lambda N, D, m: comb(N, m) / comb(D, m) ** 2),
         freedom=by_level(lambda N, D, m: freedom(N, m)),
         averaged=by_level(lambda N, D, m: comb(N - m, D - m)),
@@ -161,12 +164,12 @@ class Levels(Components):
 
     @property
     def counts(self) -> Floats:
-        return _counting(self.populations).counts.copy()
+        return counting(self.populations).counts.copy()
 
     @property
     def freedom(self) -> Floats:
         "The degrees of freedom of each component."
-        return _counting(self.populations).freedom.copy()
+        return counting(self.populations).freedom.copy()
 
     @property
     def scales(self) -> Floats:
@@ -179,15 +182,15 @@ class Levels(Components):
     @property
     def leak(self) -> Floats:
         "The expected raw variance of each level (rows) for each unit of net variance (columns)."
-        return _counting(self.populations).leak.copy()
+        return counting(self.populations).leak.copy()
 
     @property
     def unmix(self) -> Floats:
-        return _counting(self.populations).unmix.copy()
+        return counting(self.populations).unmix.copy()
 
     @property
     def kappa(self) -> Floats:
-        return np.log(_counting(self.populations).averaged)
+        return np.log(counting(self.populations).averaged)
 
 # %% ../../../nbs/core/anova/lattice.ipynb #84160aba
 @dataclass(frozen=True, eq=False)

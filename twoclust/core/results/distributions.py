@@ -47,16 +47,16 @@ class ReferenceDistribution(ABC):
         "A few words for the summary."
 
     @abstractmethod
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        "Lower and upper limits, k × 2."
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
+        "Lower and upper limits of the coefficients in `columns`."
 
     @abstractmethod
     def test(self, params: Floats, cov: Floats, R: Floats, r: Floats) -> Test:
         "Test Rθ = r."
 
-    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
-        "The lines of `interval` for `columns`. Override it where each line is costly."
-        return self.interval(params, cov, level)[columns]
+    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
+        "The limits of all the coefficients."
+        return self.limits(params, cov, level, list(range(len(params))))
 
     def count_pieces(self, params: Floats, cov: Floats, level: float, column: int) -> int:
         "How many separate intervals make up this coefficient's confidence set."
@@ -144,9 +144,9 @@ class Wald(ReferenceDistribution):
     def why_wide(self, column: int) -> str:
         return f"Its variance has only {self.df:g} degree{'s' * (self.df != 1)} of freedom."
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         half = self.critical(level) * positive_root(np.diag(cov))
-        return np.column_stack([params - half, params + half])
+        return np.column_stack([params - half, params + half])[columns]
 
     def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         chosen = cov[np.ix_(columns, columns)]
@@ -249,8 +249,10 @@ class BasicBootstrap(ReferenceDistribution):
     def describe(self) -> str:
         return "symmetric, not studentised" if self.symmetric else "basic (reverse percentile)"
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        return params[:, None] + critical_values(self.deviations, level, self.symmetric)
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
+        return params[columns, None] + critical_values(
+            self.deviations[:, columns], level, self.symmetric
+        )
 
     def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         size = joint_size(self.deviations[:, columns], level, self.symmetric)

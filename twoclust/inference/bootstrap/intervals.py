@@ -174,7 +174,7 @@ class Adaptive(ReferenceDistribution):
         # The conservative variant may be what tc.infer itself ran.
         return cause if self.plan.variant == "conservative" else f"{cause} Report tc.infer(fit)."
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
+    def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         if self.pivots is None:
             return self._unstudentised(self.deviations).interval(params, cov, level)
         critical = critical_values(self.pivots, level, self.kind == "symmetric")

@@ -65,9 +65,6 @@ class LikelihoodRatio(ReferenceDistribution):
     def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         return self._limits_at(params, float(special.chdtri(1, 1 - level)), columns)
 
-    def interval(self, params: Floats, cov: Floats, level: float) -> Floats:
-        return self.limits(params, cov, level, list(range(len(params))))
-
     def band(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
         known = [column for column in columns if cov[column, column] > 0]
         if len(known) < 2:
