@@ -194,9 +194,7 @@ website:
               - nbs/simulation/families/design.ipynb
               - nbs/simulation/families/panels.ipynb
               - nbs/simulation/families/tables.ipynb
-              - nbs/simulation/storage/checkpoint.ipynb
-              - nbs/simulation/storage/fingerprint.ipynb
-              - nbs/simulation/storage/resume.ipynb
+              - nbs/simulation/checkpoint.ipynb
           - section: Odds and ends
             contents:
               - nbs/datasets.ipynb

@@ -14,8 +14,7 @@ import pandas as pd
 import pytest
 
 import twoclust as tc
-from twoclust.simulation import runner
-from twoclust.simulation.storage import resume
+from twoclust.simulation import checkpoint, runner
 
 DESIGNS = [tc.designs.array("weak", 8, 6), tc.designs.array("product", 8, 6)]
 METHODS = {"sandwich": tc.sandwich, "bootstrap": partial(tc.bootstrap, draws=39)}
@@ -206,6 +205,70 @@ def test_a_checkpoint_sees_a_changed_global_and_a_changed_method(tmp_path, monke
         saved(tmp_path / "c", design, capped({"upper": 3}))
 
 
+def one_sample(path, method):
+    "A study of 300 samples. `method` is also given the estimate of a late, ordinary one."
+    run = partial(saved, sample=Rarely(shift), samples=300)
+    late = run(None, summarise=False).estimate[200:].sort_values().iloc[50]
+    return run(path, method=partial(method, late))
+
+
+def one_more(value):
+    return value + 1
+
+
+def one_less(value):
+    return value - 1
+
+
+def calling(helper):
+    return lambda late, fit: (-9, [helper(e) if e == late else e for e in fit.params][0])
+
+
+@pytest.mark.parametrize(
+    "old, new",
+    [
+        (
+            lambda late, fit: (-9, fit.params.iloc[0] + (fit.params.iloc[0] == late)),
+            lambda late, fit: (-9, fit.params.iloc[0] - (fit.params.iloc[0] == late)),
+        ),
+        (calling(one_more), calling(one_less)),
+    ],
+    ids=["operator", "helper"],
+)
+def test_a_checkpoint_sees_code_that_changes_one_ordinary_sample(old, new, tmp_path):
+    first = one_sample(tmp_path / "c", old)
+    with pytest.raises(ValueError, match="differs in 'methods'"):
+        one_sample(tmp_path / "c", new)
+    assert one_sample(tmp_path / "c", old).equals(first)
+
+
+@pytest.mark.filterwarnings("ignore:1 runs raised")
+@pytest.mark.parametrize("odd", [None, (np.nan, np.nan), (-np.inf, np.inf), (-1, 50)])
+def test_a_checkpoint_sees_a_setting_that_mends_one_odd_sample(odd, tmp_path):
+    settings = {"fallback": odd}
+
+    def method(late, fit):
+        return settings["fallback"] if fit.params.iloc[0] == late else (-1, 1)
+
+    one_sample(tmp_path / "c", method)
+    settings["fallback"] = (-1, 1)
+    with pytest.raises(ValueError, match="differs in 'methods'"):
+        one_sample(tmp_path / "c", method)
+
+
+def test_a_finished_checkpoint_spares_most_samples(tmp_path):
+    calls = []
+
+    def method(fit):
+        calls.append(1)
+        return tc.sandwich(fit)
+
+    first = saved(tmp_path / "c", Rarely(shift), method, samples=500)
+    calls.clear()
+    assert saved(tmp_path / "c", Rarely(shift), method, samples=500).equals(first)
+    assert len(calls) <= checkpoint.REPLAYED + 13  # ten extremes and three oddities
+
+
 def test_other_code_with_the_same_numbers_keeps_the_checkpoint(tmp_path):
     first = saved(tmp_path / "c", Rarely(shift))
     assert saved(tmp_path / "c", Rarely(lambda table: 5 + table)).equals(first)
@@ -229,12 +292,14 @@ def test_a_later_release_returns_a_finished_file_and_does_not_mix(tmp_path, monk
     path, design = tmp_path / "c", Rarely(shift)
     first = saved(path, design)
     record = runner._record
-    monkeypatch.setattr(resume, "release", lambda: "a later one")
+    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
     monkeypatch.setattr(runner, "_record", lambda *given: np.add(record(*given), [0, 0, 0, 1, 0]))
     with pytest.warns(tc.TwoclustWarning, match="as stored. This release would compute 'm' diff"):
         assert saved(path, design).equals(first)
     with pytest.raises(ValueError, match="differs in 'designs'"):
         saved(path, Rarely(scale))
+    with pytest.raises(ValueError, match="differs in 'methods'"):
+        saved(path, design, partial(tc.sandwich, adjust="each"))
     path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[:2]))
     with pytest.raises(ValueError, match="is unfinished, .* cannot be mixed"):
         saved(path, design)

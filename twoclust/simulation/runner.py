@@ -11,7 +11,7 @@ import inspect
 import math
 import os
 import pickle
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -40,9 +40,8 @@ from twoclust.core.inputs import (
 )
 from ..core.layout import Layout
 from ..core.result import Result, check_level
+from .checkpoint import CLEAN, FAILED, FIELDS, NOTED, Block, Checkpoint, verify
 from .families.design import Design
-from .storage.checkpoint import CLEAN, FAILED, FIELDS, NOTED, Block, Checkpoint
-from .storage.resume import Probe, resume
 
 # %% ../../nbs/simulation/runner.ipynb #28e513f5
 Method = Callable[..., Any]
@@ -61,7 +60,7 @@ def _takes_seed(method: Method) -> bool:
         return False
 
 
-def _position(names: pd.Index, design: Design) -> int:
+def _coefficient_index(names: pd.Index, design: Design) -> int:
     if design.coefficient is None and len(names) == 1:
         return 0
     if design.coefficient not in names:
@@ -75,7 +74,7 @@ def _position(names: pd.Index, design: Design) -> int:
 def _record(answer: Any, fit: Fit, design: Design, level: float) -> tuple[float, ...]:
     "The FIELDS of a method's answer."
     if isinstance(answer, Result):
-        j = _position(answer.params.index, design)
+        j = _coefficient_index(answer.params.index, design)
         params, cov = answer.params.to_numpy(), answer.cov.to_numpy()
         status = NOTED if answer.notes else CLEAN
         if not cov[j, j] > 0:  # as in `conf_int`, whose table would cost a fifth of the study
@@ -87,23 +86,22 @@ def _record(answer: Any, fit: Fit, design: Design, level: float) -> tuple[float,
     lower, upper = map(float, answer)
     if lower > upper:
         raise ValueError("The method's lower limit is above its upper limit.")
-    estimate = fit.params.to_numpy()[_position(fit.params.index, design)]
+    estimate = fit.params.to_numpy()[_coefficient_index(fit.params.index, design)]
     return estimate, math.nan, lower, upper, NOTED if fit.notes else CLEAN
 
 # %% ../../nbs/simulation/runner.ipynb #a298ea5a
-BLOCK = 50
+BLOCK = 50  # samples in one task, and in one line of a checkpoint
 
 
 @dataclass(frozen=True)
 class Task:
-    "Some consecutive samples of one design. Calling it twice gives the same block."
+    "Some samples of one design. Calling it twice gives the same block."
 
     design: Design
     methods: tuple[Method, ...]
     level: float
     seed: int
-    start: int
-    stop: int
+    samples: Sequence[int]
 
     def _fit(self, rng: np.random.Generator, layouts: dict[tuple[int, ...], Layout]) -> Fit:
         data = self.design.sample(rng)
@@ -113,13 +111,13 @@ class Task:
         return fit
 
     def run(self) -> Block:
-        values = np.full((self.stop - self.start, len(self.methods), len(FIELDS)), np.nan)
+        values = np.full((len(self.samples), len(self.methods), len(FIELDS)), np.nan)
         values[..., -1] = FAILED
         errors, seeded = [""] * len(self.methods), [_takes_seed(m) for m in self.methods]
         name = int.from_bytes(hashlib.sha256(self.design.name.encode()).digest()[:8])
         layouts: dict[tuple[int, ...], Layout] = {}
         with collected():
-            for index, records in enumerate(values, self.start):
+            for index, records in zip(self.samples, values, strict=True):
                 rng = np.random.default_rng([self.seed, name, index])
                 seed = int(rng.integers(2**63))
                 try:
@@ -133,7 +131,7 @@ class Task:
                         records[m] = _record(answer, fit, self.design, self.level)
                     except Exception as error:
                         errors[m] = errors[m] or f"{type(error).__name__}: {error}"
-        return Block(self.design.name, self.start, values, errors)
+        return Block(self.design.name, self.samples[0], values, errors)
 
 # %% ../../nbs/simulation/runner.ipynb #07992d38
 def _pickling_error(task: Task) -> str | None:
@@ -152,7 +150,7 @@ class DaskClient(Protocol):
     def get_executor(self, **options: Any) -> Executor: ...
 
 
-def _executor(given: Executor | DaskClient | None) -> Executor | None:
+def _as_executor(given: Executor | DaskClient | None) -> Executor | None:
     if isinstance(given, DaskClient):
         return given.get_executor(pure=False)
     if given is not None and not hasattr(given, "submit"):
@@ -160,7 +158,9 @@ def _executor(given: Executor | DaskClient | None) -> Executor | None:
     return given
 
 
-def _finishing(tasks: Sequence[Task], executor: Executor | None) -> Generator[Block, None, None]:
+def _completed_blocks(
+    tasks: Sequence[Task], executor: Executor | None
+) -> Generator[Block, None, None]:
     "The block of each task, in the order in which they finish."
     if executor is None:
         yield from map(Task.run, tasks)
@@ -186,11 +186,17 @@ def _finishing(tasks: Sequence[Task], executor: Executor | None) -> Generator[Bl
 
 def _execute(tasks: Sequence[Task], executor: Executor | None) -> Generator[Block, None, None]:
     "The blocks as they finish, under a progress bar."
-    total = sum(task.stop - task.start for task in tasks)
-    with progress(total, "Samples") as bar, closing(_finishing(tasks, executor)) as blocks:
+    total = sum(len(task.samples) for task in tasks)
+    with progress(total, "Samples") as bar, closing(_completed_blocks(tasks, executor)) as blocks:
         for block in blocks:
             bar.update(len(block.values))
             yield block
+
+
+def _stack(blocks: Iterable[Block]) -> Floats:
+    "The records of one design's blocks, in the order of their samples."
+    in_order = sorted(blocks, key=lambda block: block.start)
+    return np.concatenate([block.values for block in in_order])
 
 # %% ../../nbs/simulation/runner.ipynb #cfd207e7
 def _rates(
@@ -240,7 +246,7 @@ def _rates(
 
 
 def _tabulate(
-    designs: Sequence[Design],
+    designs: Iterable[Design],
     methods: Sequence[str],
     blocks: Mapping[tuple[str, int], Block],
     alternatives: Sequence[float],
@@ -251,7 +257,7 @@ def _tabulate(
     frames = []
     for design in designs:
         own = [blocks[key] for key in sorted(blocks) if key[0] == design.name]
-        values = np.concatenate([block.values for block in own])
+        values = _stack(own)
         for m, method in enumerate(methods):
             labels = {"design": design.name, "method": method}
             error = next((block.errors[m] for block in own if block.errors[m]), "")
@@ -274,7 +280,7 @@ def _tabulate(
     return pd.DataFrame(rows) if summarise else pd.concat(frames, ignore_index=True)
 
 # %% ../../nbs/simulation/runner.ipynb #12822133
-def _named(things: Any, what: str, name: Callable[[Any], str]) -> dict[str, Any]:
+def _by_name(things: Any, what: str, name: Callable[[Any], str]) -> dict[str, Any]:
     "One thing, a list of them or a dict of them, as a dict."
     if isinstance(things, Mapping):
         pairs = [(str(key), thing) for key, thing in things.items()]
@@ -290,18 +296,18 @@ def _named(things: Any, what: str, name: Callable[[Any], str]) -> dict[str, Any]
     return dict(pairs)
 
 
-def _designs(designs: Any) -> list[Design]:
-    found = _named(designs, "designs", lambda design: getattr(design, "name", repr(design)))
+def _designs(designs: Any) -> dict[str, Design]:
+    found = _by_name(designs, "designs", lambda design: getattr(design, "name", repr(design)))
     if not all(isinstance(design, Design) for design in found.values()):
         raise TypeError(
             "Each design must come from tc.designs. For your own, write "
             "tc.designs.Design('a name', function, truth=...), where function(rng) gives a sample."
         )
-    return [replace(design, name=name) for name, design in found.items()]
+    return {name: replace(design, name=name) for name, design in found.items()}
 
 
 def _methods(methods: Any) -> dict[str, Method]:
-    found = _named(methods, "methods", lambda m: getattr(getattr(m, "func", m), "__name__", "?"))
+    found = _by_name(methods, "methods", lambda m: getattr(getattr(m, "func", m), "__name__", "?"))
     if not all(map(callable, found.values())):
         raise TypeError("Each method must be a function of a fit, such as tc.sandwich.")
     for method in found.values():
@@ -344,6 +350,10 @@ def study(
     checkpoint : str or path, optional
         A file to save to and resume from. A file that holds another study is refused. A finished
         one comes back as stored, with a warning if this release would compute it differently.
+        Of each design, the first 50 saved samples and the most extreme ones are computed again and
+        compared; all are, if a function's code or options have changed. This can miss an edit to
+        a list, dict, table, object, module or file that a function reads, if it changes only a few
+        samples. After such an edit, name another file.
     summarise : bool, default True
         If False, give each sample's estimate, standard error, limits and status in place of rates.
 
@@ -372,41 +382,38 @@ def study(
          method  false_rejection  no_interval
     0  sandwich             0.05         0.22
     """
-    chosen, named = _designs(designs), _methods(methods)
+    designs, methods = _designs(designs), _methods(methods)
     samples, level = whole("samples", samples), check_level(level)
     deltas = np.atleast_1d(alternatives)
     if deltas.ndim > 1 or deltas.dtype.kind not in "iuf" or not np.isfinite(deltas).all():
         raise ValueError("`alternatives` must be finite numbers, such as [-2, 2].")
-    records = samples * len(chosen) * len(named) * len(FIELDS)
+    records = samples * len(designs) * len(methods) * len(FIELDS)
     require_room(3 * records, "The study's records", "Use fewer samples, or split the designs.")
-    pool = _executor(executor)
+    pool = _as_executor(executor)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     root = file.study["seed"] if seed is None and file and file.study else fix_seed(seed)
-    tasks = {
-        (design.name, start): Task(
-            design, tuple(named.values()), level, root, start, min(start + BLOCK, samples)
-        )
-        for design in chosen
-        for start in range(0, samples, BLOCK)
-    }
+    functions = tuple(methods.values())
 
-    def run(keys: Sequence[tuple[str, int]]) -> Generator[Block, None, None]:
-        return _execute([tasks[key] for key in keys], pool)
+    def tasks(design: Design, numbers: Sequence[int]) -> list[Task]:
+        starts = range(0, len(numbers), BLOCK)
+        return [Task(design, functions, level, root, numbers[i : i + BLOCK]) for i in starts]
 
-    def run_one(design: Design, index: int) -> Block:
-        return replace(tasks[design.name, 0], start=index, stop=index + 1).run()
+    def replay(design: Design, numbers: Sequence[int]) -> Floats:
+        return _stack(_execute(tasks(design, numbers), pool))
 
-    done: dict[tuple[str, int], Block] = {}
+    done = {(block.design, block.start): block for block in file.blocks} if file else {}
     if file:
         identity = {"seed": root, "samples": samples, "level": level, "block": BLOCK}
-        identity |= {"designs": [design.name for design in chosen], "methods": list(named)}
+        identity |= {"designs": designs, "methods": methods}
         file.check(identity)
-        probe = Probe(file, chosen, named, run_one)
-        done = resume(file, probe, run, len(tasks))
+        if done:
+            verify(file, identity, replay)
         file.begin(identity)
-    with closing(run([key for key in tasks if key not in done])) as blocks:
+    every_task = [task for design in designs.values() for task in tasks(design, range(samples))]
+    left = [task for task in every_task if (task.design.name, task.samples[0]) not in done]
+    with closing(_execute(left, pool)) as blocks:
         for block in blocks:
             if file:
-                file.add(probe.stamp(block))
+                file.add(block)
             done[block.design, block.start] = block
-    return _tabulate(chosen, list(named), done, deltas.tolist(), level, summarise)
+    return _tabulate(designs.values(), list(methods), done, deltas.tolist(), level, summarise)
