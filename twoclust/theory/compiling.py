@@ -24,6 +24,10 @@ def kernel(function: Callable[..., Any] | None = None, *, reorder: bool = False)
     "Compile `function` with numba. Write `@kernel` or `@kernel(reorder=True)`."
     if function is None:
         return partial(kernel, reorder=reorder)
+    if numba.config.DISABLE_JIT:
+        plain: Any = np.errstate(over="ignore", invalid="ignore")(function)
+        plain.py_func = function
+        return plain
     fastmath = {"reassoc", "contract"} if reorder else set()
     compiled = numba.njit(function, nogil=True, fastmath=fastmath)
     if function.__module__ != "__main__":
