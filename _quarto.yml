@@ -158,19 +158,14 @@ website:
               - nbs/inference/pigeonhole.ipynb
               - nbs/inference/sandwich.ipynb
               - nbs/inference/wild.ipynb
-              - nbs/inference/bootstrap/dyads.ipynb
               - nbs/inference/bootstrap/fixed_pattern.ipynb
-              - nbs/inference/bootstrap/intervals.ipynb
-              - nbs/inference/bootstrap/layouts.ipynb
-              - nbs/inference/bootstrap/multiway.ipynb
-              - nbs/inference/bootstrap/two_way.ipynb
+              - nbs/inference/bootstrap/samplers.ipynb
               - nbs/inference/hac/fixed_b.ipynb
               - nbs/inference/hac/series.ipynb
               - nbs/inference/mel/equations.ipynb
               - nbs/inference/mel/pseudo_values.ipynb
               - nbs/inference/mel/regions.ipynb
               - nbs/inference/reweighting/product_weights.ipynb
-              - nbs/inference/reweighting/summaries.ipynb
           - section: Experiments
             contents:
               - nbs/experiments/ccv.ipynb

@@ -10,8 +10,9 @@ import twoclust as tc
 from twoclust.core.anova.two_way import DenseResidual, SparseResidual, two_way
 from twoclust.core.draws.streams import fix_seed
 from twoclust.core.inputs import TooLarge
+from twoclust.inference.bootstrap import samplers
 from twoclust.inference.bootstrap.fixed_pattern import fixed_pattern
-from twoclust.inference.bootstrap.two_way import two_way_sampler
+from twoclust.inference.bootstrap.samplers import sampler_for
 
 N, T, DRAWS = 11, 7, 199
 
@@ -312,14 +313,16 @@ def test_one_dimension_is_the_studentised_bootstrap_of_cluster_means():
     np.testing.assert_allclose(result.conf_int().iloc[0], y.mean() + np.array([-half, half]))
 
 
-def test_implicit_single_precision_draws_are_the_stored_double_ones():
+def test_implicit_single_precision_draws_are_the_stored_double_ones(monkeypatch):
     fit = tc.ols("y ~ x", table(40, 25, 0.3).eval("y = 1e9 * y"), cluster=IDS)
     stored, implicit = (two_way(fit, True, [], dense) for dense in (True, False))
     np.testing.assert_allclose(implicit.raw(), stored.raw())
     uniforms = np.random.default_rng(0).random((40, 65))
-    means, raw = two_way_sampler(stored, "corrected", single=False).draw(uniforms, True)
+    means, raw = sampler_for(stored, "corrected").draw(uniforms, True)
+    monkeypatch.setattr(samplers, "SINGLE_CELLS", 0)
     for parts in (stored, implicit):
-        found = two_way_sampler(parts, "corrected", single=True).draw(uniforms, True)
+        found = sampler_for(parts, "corrected").draw(uniforms, True)
+        assert abs(found[0] - means).max() > 1e-10 * means.std()
         np.testing.assert_allclose(found[0], means, atol=1e-5 * means.std())
         np.testing.assert_allclose(found[1], raw, rtol=1e-4)
 

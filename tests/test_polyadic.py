@@ -11,11 +11,13 @@ import pytest
 import twoclust as tc
 from twoclust.core.anova.dyads import dyadic
 from twoclust.core.anova.multiway import multiway
+from twoclust.core.anova.two_way import two_way
 from twoclust.core.decompose import components_of
 from twoclust.core.draws.streams import LAWS, law
 from twoclust.core.inputs import TooLarge
-from twoclust.inference.bootstrap import multiway as draws
-from twoclust.inference.bootstrap.multiway import sampler_beyond
+from twoclust.inference.bootstrap import DrawPlan, samplers
+from twoclust.inference.bootstrap.samplers import sampler_for
+from twoclust.theory.bootstrap import VARIANTS
 
 # The ids of each layout, and the size and degree of its populations.
 LAYOUTS = {
@@ -144,7 +146,7 @@ def test_draws_are_those_of_the_literal_array(case, multiplier):
     stars = np.column_stack([literal.draw(Y, ones, u, multiplier) for u in uniforms])
     for dense in (True, False) if exact_when_sparse else (True,):
         parts = (dyadic if fit.layout.ndim == 2 else multiway)(fit, False, [], dense)
-        draw = sampler_beyond(parts, multiplier).draw
+        draw = sampler_for(parts, multiplier).draw
         means, raw = draw(uniforms, True)
         np.testing.assert_allclose(means[:, 1], stars.mean(axis=0))
         np.testing.assert_allclose(raw[:, :, 1], literal.raw(stars).T)
@@ -189,11 +191,60 @@ def test_single_precision_changes_only_the_rounding(table, layout, monkeypatch):
     fit = tc.ols("I(1e25 * y) ~ x", table, **LAYOUTS[layout][0])
     uniforms = np.random.default_rng(1).random((8, sum(fit.layout.clusters.values())))
     parts = multiway(fit, True, [], False)
-    double = sampler_beyond(parts, "corrected").draw(uniforms, True)
-    monkeypatch.setattr(draws, "precision_for", lambda *_: np.float32)
-    single = sampler_beyond(parts, "corrected").draw(uniforms, True)
+    double = sampler_for(parts, "corrected").draw(uniforms, True)
+    monkeypatch.setattr(samplers, "SINGLE_CELLS", 0)
+    monkeypatch.setattr(samplers, "SINGLE_CLUSTERS", 0)
+    single = sampler_for(parts, "corrected").draw(uniforms, True)
     for ours, exact in zip(single, double, strict=True):
         assert 0 < abs(ours - exact).max() < 1e-5 * abs(exact).max()
+
+
+def two_indices(ids, N, fill):
+    "A regression on part of an N × N array, whose scores hold a product of effects."
+    rng = np.random.default_rng(0)
+    filled = rng.random((N, N)) < fill
+    i, j = np.nonzero(np.triu(filled, 1) if ids == "nodes" else filled)
+    (a, g), noise = rng.normal(size=(2, N)), rng.normal(size=(2, len(i))) / 3
+    df = pd.DataFrame({"i": i, "j": j, "x": a[i] + noise[0], "y": g[j] + noise[1]})
+    return tc.ols("y ~ x", df, **{ids: ["i", "j"]})
+
+
+def assert_same_bootstrap(special, general):
+    "Two decompositions get the same shrinkage, covariance, draws and variances of the draws."
+    for variant in VARIANTS:
+        ours, theirs = (
+            DrawPlan(parts, variant, parts.kappa, "corrected", True, 20, 0).run()
+            for parts in (special, general)
+        )
+        np.testing.assert_array_equal(ours.rule.kept, theirs.rule.kept)
+        np.testing.assert_allclose(ours.rule.factors, theirs.rule.factors, atol=1e-10)
+        np.testing.assert_allclose(ours.cov, theirs.cov)
+        np.testing.assert_allclose(ours.deviations, theirs.deviations, atol=1e-12)
+        np.testing.assert_allclose(ours.variances, theirs.variances)
+
+
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("fill", [0.03, 0.12, 1])
+@pytest.mark.parametrize("ids", ["cluster", "nodes"])
+def test_matrix_products_give_the_general_bootstrap(ids, fill, stored, monkeypatch):
+    monkeypatch.setattr(samplers, "SINGLE_CELLS", np.inf)
+    fit = two_indices(ids, 300, fill)
+    special = (dyadic if ids == "nodes" else two_way)(fit, False, [], stored)
+    # The general sums are exact along the nodes only if the empty pairs are listed.
+    assert_same_bootstrap(special, multiway(fit, False, [], stored or ids == "nodes"))
+
+
+OTHER_RULE = pytest.mark.xfail(
+    strict=True, reason="The decompositions skip the second-order term at different fills."
+)
+
+
+@pytest.mark.parametrize("fill", [0.03, pytest.param(0.12, marks=OTHER_RULE), 0.3, 1])
+@pytest.mark.parametrize("ids", ["cluster", "nodes"])
+def test_leverage_corrects_two_indices_as_it_does_any_number(ids, fill, monkeypatch):
+    monkeypatch.setattr(samplers, "SINGLE_CELLS", np.inf)
+    fit = two_indices(ids, 300, fill)
+    assert_same_bootstrap(components_of(fit, True, []), multiway(fit, True, [], True))
 
 
 def complete(ids, N, T, rng):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import twoclust as tc
 from twoclust.core.anova.two_way import two_way
-from twoclust.inference.bootstrap.two_way import two_way_sampler
+from twoclust.inference.bootstrap.samplers import sampler_for
 
 quick = settings(max_examples=20, derandomize=True, database=None, deadline=None)
 seeds, models = st.integers(0, 2**32), st.sampled_from(list(MODELS))
@@ -74,7 +74,7 @@ def test_dense_equals_sparse(model, df, seed):
         fit = MODELS[model](df, cluster=IDS)
         forms = [two_way(fit, True, [], dense) for dense in (True, False)]
     uniforms = np.random.default_rng(seed).random((5, sum(fit.layout.shape)))
-    dense, sparse = (two_way_sampler(parts, "corrected").draw(uniforms, True) for parts in forms)
+    dense, sparse = (sampler_for(parts, "corrected").draw(uniforms, True) for parts in forms)
     for found, expected in zip(sparse, dense, strict=True):
         assert found == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
 

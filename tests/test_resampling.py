@@ -13,6 +13,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import twoclust as tc
+from twoclust.core.draws import streams
 from twoclust.core.draws.streams import fix_seed
 from twoclust.core.inputs import TooLarge
 from twoclust.inference.reweighting import product_weights
@@ -98,10 +99,17 @@ def test_pigeonhole_draws_are_fits_to_resampled_tables(df, model):
 @pytest.mark.parametrize("method", ["pigeonhole", "dyadic pigeonhole", "multiplier"])
 def test_draws_do_not_depend_on_the_batch_size(df, method, monkeypatch):
     run, layout = METHODS[method]
-    fit, batches = tc.ols("y ~ x", df, **layout), product_weights.uniform_batches
+    fit = tc.ols("y ~ x", df, **layout)
     whole = run(fit).draws
-    monkeypatch.setattr(product_weights, "uniform_batches", lambda *args: batches(*args[:3], 1e9))
+    monkeypatch.setattr(streams, "MAX_BLOCK_DRAWS", 10)
     np.testing.assert_allclose(run(fit).draws, whole)
+
+
+def test_the_pigeonhole_is_the_multiplier_bootstrap_with_multinomial_weights(df):
+    fit = tc.ols("y ~ x", df, **CROSSED)
+    named, by_law = tc.pigeonhole(fit, **SEEDED), tc.multiplier(fit, law="multinomial", **SEEDED)
+    assert named.method == by_law.method == "Pigeonhole bootstrap"
+    np.testing.assert_array_equal(named.draws, by_law.draws)
 
 
 def test_a_statistic_sees_the_rows_and_weights_that_a_model_uses(df):
@@ -290,15 +298,18 @@ def test_dyads_over_time_resample_nodes_and_periods(share):
 @pytest.mark.parametrize("method", ["pigeonhole", "multiplier", "pairs", "block"])
 def test_a_job_that_would_take_too_long_is_refused_early(df, method, monkeypatch):
     run, layout = METHODS[method]
-    batches, made = product_weights.uniform_batches, []
+    made = []
 
-    def singly(seed, draws, width, work):
-        for uniforms in batches(seed, draws, width, 1e10):
+    def recording(function, *args, **options):
+        def block(uniforms):
             made.append(len(uniforms))
-            yield uniforms
+            return function(uniforms)
 
-    monkeypatch.setattr(product_weights, "uniform_batches", singly)
-    monkeypatch.setattr(product_weights, "WATCHED_SECONDS", 0)
+        return streams.map_draws(block, *args, **options)
+
+    monkeypatch.setattr(product_weights, "map_draws", recording)
+    monkeypatch.setattr(streams, "MAX_BLOCK_DRAWS", 1)
+    monkeypatch.setattr(streams, "WATCHED_SECONDS", 0)
     monkeypatch.setenv("TWOCLUST_MAX_HOURS", "1e-12")
     with pytest.raises(TooLarge, match="draws would take.*tc.infer"):
         run(tc.ols("y ~ x", df, **layout))

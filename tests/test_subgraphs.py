@@ -13,7 +13,7 @@ from scipy import sparse
 import twoclust as tc
 from twoclust.core.anova.projections import sparse_mean
 from twoclust.core.decompose import components_of
-from twoclust.inference.bootstrap.multiway import sampler_beyond
+from twoclust.inference.bootstrap.samplers import sampler_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 
@@ -126,7 +126,7 @@ def test_nodes_and_pairs_are_drawn_as_in_the_array_of_all_sets():
         np.reshape([1.0, 1, 0, 0], (4, 1, 1)),
     )
     ours, theirs = (
-        sampler_beyond(components_of(f, True, []).mixed(two_levels), "corrected") for f in fits
+        sampler_for(components_of(f, True, []).mixed(two_levels), "corrected") for f in fits
     )
     for mine, full in zip(
         ours.draw(uniforms, True), theirs.draw(uniforms[:, :12], True), strict=True
@@ -137,7 +137,7 @@ def test_nodes_and_pairs_are_drawn_as_in_the_array_of_all_sets():
 def test_the_finer_levels_add_their_variance_and_their_leak():
     fit = tc.subgraph_density(nx.fast_gnp_random_graph(400, 0.014, seed=0), "four-cycle")
     parts = components_of(fit, True, []).mixed(np.reshape([0.0, 0, 1, 1], (4, 1, 1)))
-    draw = sampler_beyond(parts, "corrected").draw
+    draw = sampler_for(parts, "corrected").draw
     means, raw = draw(np.random.default_rng(0).random((2000, 402)), True)
     finer = parts.raw()[:, 0, 0]
     assert means.var() == pytest.approx(finer.sum(), rel=4 * (2 / 2000) ** 0.5)

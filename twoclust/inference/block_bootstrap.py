@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.data.arrays import as_fit
 from ..core.data.diagonal import with_stand_ins
-from ..core.draws.streams import fix_seed
+from ..core.draws.streams import fix_seed, note_few_draws
 from ..core.fit import Fit, FitOrArray, not_applicable
 from ..core.inputs import Floats, Ints, Seed, choose, public, whole
 from ..core.leave_out.estimator import MeanEstimator
@@ -26,17 +26,17 @@ from twoclust.inference.hac.series import (
 )
 from twoclust.inference.reweighting.product_weights import (
     ProductSums,
-    finest,
-    paced_batches,
+    Reweighter,
+    draw_covariance,
+    finest_cells,
     require_draws,
 )
-from .reweighting.summaries import covariance, note_few_draws
 from ..theory.time_order import block_tallies, expected_weights, politis_white_block
 
 # %% ../../nbs/inference/block_bootstrap.ipynb #e395d775
 def _cell_table(fit: Fit, centre: bool) -> tuple[Ints, Floats, Floats]:
     "The nodes of each cell, what it adds to a draw, and the total of that in the sample."
-    cells = finest(fit.layout)
+    cells = finest_cells(fit.layout)
     if centre:
         return cells.keys, cells.sums(fit.influence), np.zeros(len(fit.params))
     if type(fit.estimator) is not MeanEstimator:
@@ -55,15 +55,17 @@ def block_sums(
     diagonal: bool = False,
 ) -> Floats:
     "The weighted sums in each draw, when the list of resampled places is cut to `length`."
-    span, parts = int(places[-1]) + 1, list[Floats]()
-    blocks, work = math.ceil(length / block), max(sums.work, 1e4 * span)
-    for uniforms in paced_batches(seed, draws, blocks, work):
+    span = int(places[-1]) + 1
+
+    def weights_from(uniforms: Floats) -> list[Floats]:
         tallies = block_tallies(uniforms, span, block, length)
         weights = tallies if span == len(places) else tallies[:, places]
         if diagonal:
             weights = with_stand_ins(weights)
-        parts.append(sums([weights] * (len(sums.others) + 1)))
-    return np.concatenate(parts)
+        return [weights] * (len(sums.others) + 1)
+
+    reweighter = Reweighter(sums, sums.work, sums.memory + span)
+    return reweighter.sample(weights_from, math.ceil(length / block), draws, seed)
 
 
 def _block_length(fit: Fit, places: Ints, block: int | str, notes: list[str]) -> int:
@@ -167,7 +169,7 @@ def block_bootstrap(
         "Block rule": "automatic" if block == "auto" else "given",
         "Options": options + ", self-pairs filled with zero" * (not centre),
     }
-    cov = covariance(deviations)
+    cov = draw_covariance(deviations)
     return conclude(
         fit, "Block bootstrap", cov, reference, notes=notes, details=details, deviations=deviations
     )

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ..core.data.diagonal import stand_in_codes
 from ..core.data.sorted_values import one_variable
 from ..core.data.tables import Column, Ids, Table
-from ..core.draws.streams import fix_seed
+from ..core.draws.streams import fix_seed, note_few_draws
 from twoclust.core.inputs import (
     Flags,
     Floats,
@@ -34,8 +34,7 @@ from ..core.result import check_level
 from ..core.results.display import Report, counted
 from ..core.results.distributions import TooFewDraws, upper_critical, upper_pvalue
 from .multiplier import WEIGHT_LAWS
-from .reweighting.product_weights import counts, draw_moves, require_draws
-from .reweighting.summaries import note_few_draws
+from .reweighting.product_weights import Reweighter, draw_moves, require_draws
 from ..theory.compiling import kernel
 
 if TYPE_CHECKING:
@@ -309,11 +308,12 @@ def cdf_band(
     def largest(by_axis: Sequence[Floats]) -> Floats:
         return _largest_gaps(np.hstack(by_axis), places, found.weights, cdf, last)
 
-    law = counts if method == "pigeonhole" else WEIGHT_LAWS["exponential"]
-    gaps = draw_moves(layout, law, largest, 100.0 * places.size, draws, fix_seed(seed))
+    law = WEIGHT_LAWS["multinomial" if method == "pigeonhole" else "exponential"]
+    reweighter = Reweighter(largest, work=100.0 * places.size, memory=int(widths.sum()))
+    gaps = draw_moves(layout, law, reweighter, draws, fix_seed(seed))
     if empty := np.count_nonzero(np.isnan(gaps)):
-        lost = counted(empty, "draw")
-        note(notes, f"Discarded {lost} with no rows. method='multiplier' has none.")
+        discarded = counted(empty, "draw")
+        note(notes, f"Discarded {discarded} with no rows. method='multiplier' has none.")
     note_few_draws(draws - int(empty), notes)
     details = {
         "Observations": f"{fit.nobs:,} ({fit.dropped:,} dropped)",

@@ -9,28 +9,27 @@ __all__ = ['one_way_draws', 'pairs_bootstrap']
 import numpy as np
 
 from ..core.data.arrays import as_fit
-from ..core.draws.streams import fix_seed
+from ..core.draws.streams import fix_seed, note_few_draws
 from ..core.fit import Fit, FitOrArray, not_applicable
 from ..core.inputs import Floats, Seed, choose, public, whole
 from ..core.layout import Groups
 from ..core.result import Result, conclude
 from ..core.results.distributions import Wald
+from .multiplier import usable_draws
 from twoclust.inference.reweighting.product_weights import (
-    counts,
-    paced_batches,
-    refitter,
+    draw_covariance,
+    multinomial_counts,
     require_draws,
+    reweighter_for,
 )
-from .reweighting.summaries import covariance, note_few_draws, usable
 from .sandwich import repaired
 
 # %% ../../nbs/inference/pairs_bootstrap.ipynb #a0515b2e
 def one_way_draws(fit: Fit, groups: Groups, draws: int, seed: int, later: int = 0) -> Floats:
     "The moves in the estimates when `groups` are drawn with replacement, draws × k."
-    moves, work = refitter(fit, Groups(groups.name, groups.codes, np.arange(groups.size)[:, None]))
-    return np.concatenate(
-        [moves([counts(u)]) for u in paced_batches(seed, draws, groups.size, work, later)]
-    )
+    one_axis = Groups(groups.name, groups.codes, np.arange(groups.size)[:, None])
+    reweighter = reweighter_for(fit, one_axis)
+    return reweighter.sample(lambda u: [multinomial_counts(u)], groups.size, draws, seed, later)
 
 # %% ../../nbs/inference/pairs_bootstrap.ipynb #230e1280
 @public
@@ -89,12 +88,14 @@ def pairs_bootstrap(
         for term, dims in enumerate(layout.margins)
     ]
     # A draw counts as failed in all terms if it failed in one, so that all have the same number.
-    good, columns = usable(fit, ~np.isfinite(np.sum(terms, axis=0)), notes)
+    good, columns = usable_draws(fit, ~np.isfinite(np.sum(terms, axis=0)), notes)
     terms = [term[np.ix_(good, columns)] for term in terms]
     note_few_draws(len(terms[0]), notes)
     signs = [(-1) ** (len(dims) + 1) for dims in layout.margins]
     cov = np.zeros((len(fit.params),) * 2)
-    cov[np.ix_(columns, columns)] = np.tensordot(signs, [covariance(term) for term in terms], 1)
+    cov[np.ix_(columns, columns)] = np.tensordot(
+        signs, [draw_covariance(term) for term in terms], 1
+    )
     return conclude(
         fit,
         "Pairs cluster bootstrap",

@@ -7,23 +7,10 @@ __all__ = ['pigeonhole']
 
 # %% ../../nbs/inference/pigeonhole.ipynb #dbf0f55a
 from ..core.data.tables import Column, Ids, Table
-from ..core.draws.streams import fix_seed
 from ..core.fit import FitOrArray
-from ..core.inputs import Seed, choose, public, whole
+from ..core.inputs import Seed, public
 from ..core.result import Result
-from twoclust.inference.reweighting.product_weights import (
-    counts,
-    draw_moves,
-    finest,
-    refitter,
-    require_draws,
-)
-from twoclust.inference.reweighting.summaries import (
-    REWEIGHTED_INTERVALS,
-    Statistic,
-    fit_or_statistic,
-    summarise,
-)
+from .multiplier import Statistic, multiplier
 
 # %% ../../nbs/inference/pigeonhole.ipynb #22f13f5e
 @public
@@ -93,12 +80,16 @@ def pigeonhole(
     >>> result.se.round(1).tolist()
     [0.1]
     """
-    choose("interval", interval, REWEIGHTED_INTERVALS)
-    draws = whole("draws", draws, 2)
-    fit = fit_or_statistic(
-        fit, data, diagonal, cluster=cluster, nodes=nodes, weights=weights, frequency=frequency
+    return multiplier(
+        fit,
+        data,
+        cluster=cluster,
+        nodes=nodes,
+        weights=weights,
+        frequency=frequency,
+        diagonal=diagonal,
+        draws=draws,
+        law="multinomial",
+        interval=interval,
+        seed=seed,
     )
-    require_draws(draws, len(fit.params))
-    moves, work = refitter(fit, finest(fit.layout))
-    deviations = draw_moves(fit.layout, counts, moves, work, draws, fix_seed(seed))
-    return summarise(fit, "Pigeonhole bootstrap", deviations, interval, "")

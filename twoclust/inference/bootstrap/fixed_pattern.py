@@ -14,19 +14,20 @@ import numpy as np
 from scipy import sparse
 
 from ...core.anova.components import Components, Positions, columns_of, second_order
-from ...core.draws.streams import Law, Sampler, law
+from ...core.draws.streams import Law, law
 from ...core.fit import Fit, NotApplicable
 from ...core.inputs import Floats, Ints, require_room
+from .samplers import Sampler
 from ...theory.regressions import factors_at
 
 # %% ../../../nbs/inference/bootstrap/fixed_pattern.ipynb #1dd5067c
-def _sums(codes: Ints, values: Floats) -> Floats:
+def _sums_by_code(codes: Ints, values: Floats) -> Floats:
     return np.asarray(np.bincount(codes, values), np.float64)
 
 
 def _averager(codes: Ints, shares: Floats) -> Any:
     "The sparse matrix that takes weighted means by code."
-    weights = shares / _sums(codes, shares)[codes]
+    weights = shares / _sums_by_code(codes, shares)[codes]
     return sparse.csr_array((weights, (codes, np.arange(len(codes)))))
 
 
@@ -35,11 +36,11 @@ class CellShares:
 
     def __init__(self, shares: Floats, cell: Ints, keys: Ints) -> None:
         self.shares, self.cell, self.keys = shares, cell, np.ascontiguousarray(keys.T)
-        self.cells = _sums(cell, shares)
-        self.margins = [_sums(codes, self.cells) for codes in self.keys]
+        self.cells = _sums_by_code(cell, shares)
+        self.margins = [_sums_by_code(codes, self.cells) for codes in self.keys]
         self.cell_means = _averager(cell, shares)
         self.margin_means = [_averager(codes, self.cells) for codes in self.keys]
-        self.noise = _sums(cell, shares**2) / self.cells**2  # a cell mean's, per unit of e
+        self.noise = _sums_by_code(cell, shares**2) / self.cells**2  # a cell mean's, per unit of e
         spread = 1 - 2 * shares / self.cells[cell] + self.noise[cell]
         self.repeats = np.flatnonzero(spread > 1e-12)  # the observations that share a cell
         self.spread = np.sqrt(spread[self.repeats])[:, None]
@@ -70,7 +71,7 @@ def _cell_moments(p: CellShares) -> list[float]:
     wi, wt = p.margins[0][i], p.margins[1][t]
 
     def total(values: Floats, codes: Ints) -> Floats:
-        return _sums(codes, values)[codes]
+        return _sums_by_code(codes, values)[codes]
 
     variances = [  # a row's own effect cancels, but those within the column's mean do not
         p.K[0] - 2 * total(w * wi, t) / wt + total(w**2, t) / wt**2,
@@ -131,7 +132,7 @@ def _observations(fit: Fit, columns: Positions) -> tuple[Floats, Floats, Ints]:
     return Y.repeat(times, axis=0), (shares / times).repeat(times), cell.repeat(times)
 
 
-def _moments(p: CellShares) -> tuple[Floats, Floats]:
+def _moment_matrix(p: CellShares) -> tuple[Floats, Floats]:
     "M, and the factor that makes each sum of squares a raw variance."
     K = p.K
     moments = np.array([_margin_moments(p, 0), _margin_moments(p, 1), _cell_moments(p), K])
@@ -156,7 +157,7 @@ def fixed_pattern(
     cells, margins = layout.groups((0, 1)), [layout.groups((d,)) for d in (0, 1)]
     Y, shares, cell = _observations(fit, columns)
     p = CellShares(shares, cell, cells.keys)
-    moments, factors = _moments(p)
+    moments, factors = _moment_matrix(p)
     terms = p.split(Y)[1]
     if leverage:
         for d, w in enumerate(p.margins):
@@ -172,7 +173,7 @@ def fixed_pattern(
     return FixedPattern(names, p, tuple(terms), weights, moments)
 
 # %% ../../../nbs/inference/bootstrap/fixed_pattern.ipynb #111826a3
-def _drawn(shares: Floats, uniforms: Floats) -> Ints:
+def _drawn_clusters(shares: Floats, uniforms: Floats) -> Ints:
     "Clusters drawn with probabilities `shares`."
     return np.searchsorted(np.cumsum(shares)[:-1], uniforms, side="right")
 
@@ -189,7 +190,9 @@ def fixed_sampler(parts: FixedPattern, multiplier: str) -> Sampler:
 
     def draw(uniforms: Floats, studentise: bool) -> tuple[Floats, Floats | None]:
         blocks = np.split(np.ascontiguousarray(uniforms.T), np.cumsum(sizes * 2))
-        rows, columns = (_drawn(w, block) for w, block in zip(p.margins, blocks, strict=False))
+        rows, columns = (
+            _drawn_clusters(w, block) for w, block in zip(p.margins, blocks, strict=False)
+        )
         omega = laws[0](blocks[2])[i] * laws[1](blocks[3])[t]
         fraction, picked = np.modf(blocks[4] * pool)
         signs, picks = within(fraction), picked.astype(np.int64)
