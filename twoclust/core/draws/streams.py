@@ -193,8 +193,8 @@ def map_draws(
 
 
 def uniform_batches(seed: int, draws: int, width: int) -> Iterator[Floats]:
-    "The blocks of uniform numbers themselves, each draws × `width`."
-    return map_draws(np.asarray, seed, draws, width, memory=width)
+    "The blocks of uniform numbers, for a caller that copies each and multiplies by a matrix."
+    return map_draws(np.asarray, seed, draws, width, work=1000 * width, memory=7 * width)
 
 # %% ../../../nbs/core/draws/streams.ipynb #567fd3b4
 MIN_DRAWS = 39
