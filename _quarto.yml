@@ -1,7 +1,6 @@
 project:
   type: website
   output-dir: _docs
-  render: ["nbs/**/*.ipynb"]
 website:
   title: twoclust
   page-navigation: true
@@ -148,16 +147,11 @@ website:
               - nbs/inference/pigeonhole.ipynb
               - nbs/inference/sandwich.ipynb
               - nbs/inference/wild.ipynb
-              - nbs/inference/bootstrap/dyads.ipynb
               - nbs/inference/bootstrap/fixed_pattern.ipynb
-              - nbs/inference/bootstrap/intervals.ipynb
-              - nbs/inference/bootstrap/layouts.ipynb
-              - nbs/inference/bootstrap/multiway.ipynb
-              - nbs/inference/bootstrap/two_way.ipynb
               - nbs/inference/hac.ipynb
               - nbs/inference/mel/likelihood.ipynb
+              - nbs/inference/bootstrap/samplers.ipynb
               - nbs/inference/reweighting/product_weights.ipynb
-              - nbs/inference/reweighting/summaries.ipynb
           - section: Experiments
             contents:
               - nbs/experiments/ccv.ipynb

@@ -12,8 +12,7 @@ import numpy as np
 
 from ..core.data.arrays import as_fit
 from ..core.data.diagonal import with_stand_ins
-from ..core.draws.streams import fix_seed
-from ..core.estimator import MeanEstimator
+from ..core.draws.streams import fix_seed, note_few_draws
 from ..core.fit import Fit, FitOrArray, not_applicable
 from ..core.inputs import Floats, Ints, Seed, check_choice, check_integer, public
 from ..core.notes import Note
@@ -22,23 +21,23 @@ from ..core.results.distributions import BasicBootstrap, Wald
 from .hac import check_window, node_places, ordered_node_totals, varying_columns
 from twoclust.inference.reweighting.product_weights import (
     ProductSums,
-    finest,
-    paced_batches,
+    Reweighter,
+    draw_covariance,
+    finest_cells,
     require_draws,
 )
-from .reweighting.summaries import covariance, note_few_draws
 from ..theory.time_order import block_tallies, expected_weights, politis_white_block
 
 # %% ../../nbs/inference/block_bootstrap.ipynb #e395d775
 def _cell_table(fit: Fit, centre: bool) -> tuple[Ints, Floats, Floats]:
     "The nodes of each cell, what it adds to a draw, and the total of that in the sample."
-    cells = finest(fit.layout)
+    cells = finest_cells(fit.layout)
     if centre:
-        return cells.keys, cells.sums(fit.influence), np.zeros(len(fit.params))
-    if type(fit.estimator) is not MeanEstimator:
+        return cells.keys, cells.sums(fit.source.rows()), np.zeros(len(fit.params))
+    shares, means = fit.estimator.mean_shares(), fit.params.to_numpy()
+    if shares is None or fit.estimator.weighted_sums(cells) is None:
         raise ValueError("centre=False is defined for means only. Leave it out.")
-    totals, means = fit.estimator.totals(cells), fit.params.to_numpy()
-    return cells.keys, totals[:, :-1] + totals[:, -1:] * means, means
+    return cells.keys, cells.sums(fit.source.rows() + np.outer(shares, means)), means
 
 
 def block_sums(
@@ -51,15 +50,17 @@ def block_sums(
     diagonal: bool = False,
 ) -> Floats:
     "The weighted sums in each draw, when the list of resampled places is cut to `length`."
-    span, parts = int(places[-1]) + 1, list[Floats]()
-    blocks, work = math.ceil(length / block), max(sums.work, 1e4 * span)
-    for uniforms in paced_batches(seed, draws, blocks, work):
+    span = int(places[-1]) + 1
+
+    def weights_from(uniforms: Floats) -> list[Floats]:
         tallies = block_tallies(uniforms, span, block, length)
         weights = tallies if span == len(places) else tallies[:, places]
         if diagonal:
             weights = with_stand_ins(weights)
-        parts.append(sums([weights] * (len(sums.others) + 1)))
-    return np.concatenate(parts)
+        return [weights] * (len(sums.others) + 1)
+
+    reweighter = Reweighter(sums, sums.work, sums.memory + span)
+    return reweighter.sample(weights_from, math.ceil(length / block), draws, seed)
 
 
 def _block_length(fit: Fit, places: Ints, block: int | str, notes: list[Note]) -> int:
@@ -163,7 +164,7 @@ def block_bootstrap(
         "Block rule": "automatic" if block == "auto" else "given",
         "Options": options + ", self-pairs filled with zero" * (not centre),
     }
-    cov = covariance(deviations)
+    cov = draw_covariance(deviations)
     return make_result(
         fit, "Block bootstrap", cov, reference, notes=notes, details=details, deviations=deviations
     )

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ..core.data.diagonal import stand_in_codes
 from ..core.data.sorted_values import one_variable
 from ..core.data.tables import Column, Ids, Table
-from ..core.draws.streams import fix_seed
+from ..core.draws.streams import fix_seed, note_few_draws
 from twoclust.core.inputs import (
     Flags,
     Floats,
@@ -31,11 +31,10 @@ from twoclust.core.inputs import (
 )
 from ..core.notes import DrawsWarning, Note, note
 from ..core.result import check_level
-from ..core.results.display import Report, counted
+from ..core.results.display import Report, Summarised, counted
 from ..core.results.distributions import TooFewDraws, upper_critical, upper_pvalue
 from .multiplier import WEIGHT_LAWS
-from .reweighting.product_weights import counts, draw_moves, require_draws
-from .reweighting.summaries import note_few_draws
+from .reweighting.product_weights import Reweighter, draw_moves, require_draws
 from ..theory.compiling import kernel
 
 if TYPE_CHECKING:
@@ -64,7 +63,7 @@ def _largest_gaps(weights: Floats, places: Ints, base: Floats, cdf: Floats, last
 # %% ../../nbs/inference/cdf_band.ipynb #4bb41ecd
 @public_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Band:
+class Band(Summarised):
     """An empirical distribution function, with the bootstrap draws of its largest error.
 
     Attributes
@@ -224,12 +223,6 @@ class Band:
         ax.set_ylabel("share at or below")
         return ax
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 # %% ../../nbs/inference/cdf_band.ipynb #76e4fdc3
 @public
 def cdf_band(
@@ -309,8 +302,9 @@ def cdf_band(
     def largest(by_axis: Sequence[Floats]) -> Floats:
         return _largest_gaps(np.hstack(by_axis), places, found.weights, cdf, last)
 
-    law = counts if method == "pigeonhole" else WEIGHT_LAWS["exponential"]
-    gaps = draw_moves(layout, law, largest, 100.0 * places.size, draws, fix_seed(seed))
+    law = WEIGHT_LAWS["multinomial" if method == "pigeonhole" else "exponential"]
+    reweighter = Reweighter(largest, work=100.0 * places.size, memory=int(widths.sum()))
+    gaps = draw_moves(layout, law, reweighter, draws, fix_seed(seed))
     if empty := np.count_nonzero(np.isnan(gaps)):
         discarded = counted(empty, "draw")
         note(

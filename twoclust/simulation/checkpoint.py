@@ -24,7 +24,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.inputs import Flags, Floats, listing, note
+from ..core.inputs import Flags, Floats, listing
+from ..core.notes import StudyWarning, note
 from .families.design import Design
 
 if sys.platform != "win32":
@@ -213,6 +214,7 @@ class Checkpoint:
         self._saving = False
         note(
             [],
+            StudyWarning,
             f"The checkpoint {self.path.name!r} was deleted or written to by another run. This run "
             "goes on, but saves no more. Give each run a file of its own.",
         )
@@ -315,6 +317,7 @@ def _report_other_release(file: Checkpoint, outdated: list[str], finished: bool)
     if outdated:
         note(
             [],
+            StudyWarning,
             f"The results in {file.path.name!r} are returned as stored. This release would compute "
             f"{listing(outdated)} differently, or your code has changed in a way that the file "
             "cannot show. For new results, name another file.",
@@ -322,6 +325,7 @@ def _report_other_release(file: Checkpoint, outdated: list[str], finished: bool)
     elif not finished:
         note(
             [],
+            StudyWarning,
             f"{file.path.name!r} was begun by another release of twoclust or of its libraries. The "
             "saved samples that were computed again come out the same, so this release goes on.",
         )

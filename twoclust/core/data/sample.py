@@ -275,7 +275,7 @@ class Sample(RowMask):
         model: str,
         names: Sequence[str],
         estimates: Floats,
-        influence: Floats,
+        influence: Floats | None,
         estimator: Estimator,
         **fields: Any,  # other fields of the Fit: rank, details, residuals
     ) -> Fit:
