@@ -1,0 +1,248 @@
+"""Small data must give the same answer on the paths that otherwise only large data take.
+
+Each threshold is moved in turn, so that a small case crosses it. The test also checks that the case
+did then take another path, and that every threshold in the package has a case.
+"""
+
+import sys
+import threading
+from collections import Counter
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import IDS, panel
+from scipy import sparse
+
+import twoclust as tc
+from twoclust.theory.regimes import leading_shares
+from twoclust.theory.time_order import bridge_draws
+
+pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
+PACKAGE = Path(tc.__file__).parent
+FEW = {"draws": 99, "seed": 1}
+
+
+def numbers(*results):
+    "The intervals and the covariances of some results, as one vector."
+    return np.concatenate([np.r_[np.ravel(r.conf_int()), np.ravel(r.cov)] for r in results])
+
+
+def table(ids, seed=0):
+    rng = np.random.default_rng(seed)
+    ids = np.asarray(ids)
+    shocks = sum(rng.normal(size=(2, column.max() + 1))[:, column] for column in ids.T)
+    x, u = shocks + rng.normal(size=shocks.shape)
+    df = pd.DataFrame(ids, columns=list("ijt"[: ids.shape[1]]))
+    return df.assign(x=x, y=x + u * (1 + np.abs(x)), w=rng.normal(size=len(x)))
+
+
+def scattered(shape, share):
+    return table(np.argwhere(np.random.default_rng(1).random(shape) < share))
+
+
+def line(formula="y ~ x + z"):
+    return tc.ols(formula, panel(), cluster=IDS)
+
+
+def two_way():
+    return tc.ols("y ~ x", scattered((30, 24), 0.15), cluster=["i", "j"])
+
+
+def three_way():
+    return tc.ols("y ~ x", scattered((14, 12, 10), 0.15), cluster=["i", "j", "t"])
+
+
+def dyads():
+    return tc.ols("y ~ x", scattered((30, 30), 0.15).query("i < j"), nodes=["i", "j"])
+
+
+def jobs():
+    "Workers who sometimes change firms, clustered by firm."
+    rng, workers = np.random.default_rng(2), np.arange(80).repeat(4)
+    firms = (workers // 5 + (rng.random(320) < 0.2)) % 16
+    return tc.ols("y ~ x | i + j", table(np.c_[workers, firms]), cluster="j")
+
+
+def logit():
+    return tc.glm("(y > 0.5) ~ x + z", panel(), family="logit", cluster=IDS)
+
+
+def poisson():
+    return tc.glm("y ~ x | firm + year", panel(), family="poisson", cluster=IDS)
+
+
+def links():
+    return sparse.csr_array(np.triu(np.random.default_rng(3).random((25, 25)) < 0.3, 1) * 1.0)
+
+
+def from_dask():
+    import dask.dataframe as dd
+
+    return tc.ols("y ~ x + z", dd.from_pandas(panel(), npartitions=3), cluster=IDS)
+
+
+def leave_out(model):
+    return lambda: numbers(tc.jackknife(model()), tc.mel(model()))
+
+
+def drawn(model):
+    return lambda: numbers(tc.bootstrap(model(), **FEW), tc.analytic(model()))
+
+
+def reweighted(model):
+    return lambda: numbers(tc.pigeonhole(model(), **FEW), tc.multiplier(model(), **FEW))
+
+
+def wild(formula, **options):
+    def run():
+        fit = tc.ols(formula, table(np.argwhere(np.ones((9, 40)))), cluster=["i", "j"])
+        return numbers(tc.wild(fit, **FEW | options))
+
+    return run
+
+
+def spectrum():
+    fit = tc.mean("y", scattered((30, 24), 0.6), cluster=["i", "j"])
+    return np.asarray(tc.decompose(fit).spectrum(3), float).ravel()
+
+
+def product_shares():
+    rng = np.random.default_rng(4)
+    cells = np.outer(rng.normal(size=12), rng.normal(size=9)) + rng.normal(size=(12, 9))
+    return leading_shares(cells.ravel(), *np.indices((12, 9)).reshape(2, -1), (12, 9))
+
+
+def bridges():
+    return np.concatenate(list(bridge_draws(0.5, 2, 20, np.random.default_rng(0)))).ravel()
+
+
+CASES = {
+    "leave out, least squares": leave_out(line),
+    "leave out, dyads": leave_out(dyads),
+    "leave out, three ways": leave_out(three_way),
+    "leave out, effects": leave_out(lambda: line("y ~ x | firm + year")),
+    "leave out, workers": lambda: numbers(tc.jackknife(jobs())),
+    "leave out, logit": lambda: numbers(tc.jackknife(logit())),
+    "leave out, Poisson": lambda: numbers(tc.jackknife(poisson())),
+    "function": leave_out(lambda: tc.transform(line(), lambda b: b["x"] / b["Intercept"])),
+    "draws, two ways": drawn(two_way),
+    "draws, dyads": drawn(dyads),
+    "draws, three ways": drawn(three_way),
+    "weights, least squares": reweighted(two_way),
+    "weights, mean": reweighted(lambda: tc.mean("y", panel(), cluster=IDS)),
+    "wild": wild("y ~ x"),
+    "wild, all signs": wild("y ~ x", draws=999),
+    "wild, effects": wild("y ~ x | i + j"),
+    "singular values": spectrum,
+    "shares of products": product_shares,
+    "bridges": bridges,
+    "Dask": lambda: numbers(tc.jackknife(from_dask()), tc.analytic(from_dask())),
+}
+
+# The thresholds to move, the cases that then cross them, and the largest relative change allowed.
+SAME, SINGLE = 1e-7, 1e-4  # for the same sums in another order, and for single precision
+LEAVE_OUT = ["leave out, least squares", "leave out, dyads", "leave out, three ways"]
+DRAWS = ["draws, two ways", "draws, dyads", "draws, three ways"]
+WEIGHTS = ["weights, least squares", "weights, mean"]
+REFITS = ["leave out, logit", "leave out, Poisson"]
+PATHS = [
+    ({"BLOCK_NUMBERS": 20}, LEAVE_OUT, SAME),
+    ({"MAX_NARROW": 0}, LEAVE_OUT, SAME),
+    ({"MAX_NARROW": 0, "BATCH_NUMBERS": 20}, LEAVE_OUT, SAME),
+    ({"MAX_REMEMBERED": 0}, LEAVE_OUT[:1], SAME),
+    ({"MAX_STORED": 0}, [LEAVE_OUT[0], LEAVE_OUT[2]], SAME),
+    ({"MAX_EMPTY": 0}, [LEAVE_OUT[0], LEAVE_OUT[2]], SAME),
+    ({"UNION_NUMBERS": 50}, LEAVE_OUT, SAME),
+    ({"MAX_ONE_BY_ONE": 0}, ["function"], SAME),
+    ({"FALL_NUMBERS": 40}, ["leave out, effects", *REFITS], SAME),
+    ({"MAX_LEVEL_ROWS": 0}, ["leave out, workers"], 1e-5),  # refits stop at 1e-6 standard errors
+    ({"MAX_GROUP_ROWS": 0}, ["leave out, effects"], 1e-5),
+    ({"MAX_OTHER_COLUMNS": 0}, ["leave out, effects"], 1e-5),
+    ({"MAX_OTHER_NUMBERS": 0}, ["leave out, effects"], 1e-5),
+    ({"MAX_MONOMIALS": 0}, REFITS[:1], 1e-5),
+    ({"MAX_ALL_MONOMIALS": 0}, REFITS[:1], 1e-5),
+    ({"CHEAP_VISITS": 0}, REFITS, 1e-3),  # the two looser tolerances, as documented
+    ({"CHEAP_VISITS": 0, "DEAR_VISITS": 0}, REFITS, 1e-2),
+    ({"LEAST_VISIT": 1e9}, REFITS, 1e-2),
+    ({"MAX_WHOLE": 0}, DRAWS[:2], SAME),
+    ({"MAX_WHOLE": 0, "FULL": 0}, DRAWS[1:2], SAME),
+    ({"MAX_ALL_LISTED": 0}, DRAWS[2:], SAME),
+    ({"MAX_EXACT_SVD": 0}, ["singular values"], SAME),
+    ({"_MAX_EXACT_CELLS": 0}, ["shares of products"], 1e-3),
+    ({"_BRIDGE_NUMBERS": 100}, ["bridges"], SAME),
+    ({"SINGLE_CELLS": 0}, DRAWS, SINGLE),
+    ({"MAX_BLOCK_DRAWS": 7}, [*DRAWS, *WEIGHTS, "wild"], SAME),
+    ({"MAX_BLOCK_NUMBERS": 5000}, DRAWS, SAME),
+    ({"CACHED_NUMBERS": 0}, DRAWS[:1], SAME),
+    ({"MAX_BLOCK_DRAWS": 32, "THREADED_SECONDS": 0}, DRAWS, SAME),
+    ({"MAX_CROSS_PRODUCTS": 0}, WEIGHTS[:1], SAME),
+    ({"MAX_DENSE_NUMBERS": 0}, WEIGHTS[:1], SAME),
+    ({"DENSE_SHARE": 2}, WEIGHTS, SAME),
+    ({"PANEL_COLUMNS": 1}, WEIGHTS, SAME),
+    ({"PATTERNS_AT_ONCE": 50}, ["wild, all signs"], SAME),
+    ({"MAX_MULTIPLIED": -1000}, ["wild"], SAME),
+    ({"MAX_DENSE_SUMS": 0}, ["wild", "wild, effects"], SAME),
+    ({"MAX_DENSE_SUMS": 0, "MAX_MULTIPLIED": -1000}, ["wild", "wild, effects"], SAME),
+    ({"CHEAP_SEARCH": 0}, ["wild, effects"], SAME),
+    ({"MAX_DIRECTIONS": 0}, ["wild, effects"], SAME),
+    ({"MAX_DIRECTIONS": 0, "COLUMN_NUMBERS": 800}, ["wild, effects"], SAME),
+    ({"QR_ROWS": 7}, ["Dask"], SAME),
+    ({"SUM_NUMBERS": 100}, ["Dask"], SAME),
+    ({"WIDE": 0}, ["Dask"], SAME),
+]
+
+
+def traced(case):
+    "The numbers of a case, and how often each line of the package ran."
+    visits, folder = Counter(), str(PACKAGE)
+
+    def trace(frame, event, argument):
+        if not frame.f_code.co_filename.startswith(folder):
+            return None
+        visits[frame.f_code.co_filename, frame.f_lineno] += 1
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    threading.settrace(trace)
+    try:
+        return CASES[case](), visits
+    finally:
+        sys.settrace(before)
+        threading.settrace(before)
+
+
+@cache
+def usual(case):
+    CASES[case]()  # compile the kernels, and fill the caches
+    return traced(case)
+
+
+def move(monkeypatch, name, value):
+    "Set a threshold in every module that holds it."
+    modules = [module for key, module in sys.modules.items() if key.startswith("twoclust.")]
+    holders = [module for module in modules if name in vars(module)]
+    assert holders, f"No module has {name}."
+    for module in holders:
+        monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize(
+    "settings, case, tolerance",
+    [
+        pytest.param(settings, case, tolerance, id=f"{'+'.join(settings)}: {case}")
+        for settings, cases, tolerance in PATHS
+        for case in cases
+    ],
+)
+def test_the_large_path_gives_the_same_answer(settings, case, tolerance, monkeypatch):
+    expected, usual_visits = usual(case)
+    for name, value in settings.items():
+        move(monkeypatch, name, value)
+    found, visits = traced(case)
+    assert np.isfinite(expected).all()
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=1e-3 * tolerance)
+    assert visits != usual_visits or (found != expected).any(), "The threshold was not crossed."
