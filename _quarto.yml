@@ -84,13 +84,10 @@ website:
           - section: Reading data
             contents:
               - nbs/core/data/arrays.ipynb
-              - nbs/core/data/coding.ipynb
               - nbs/core/data/design.ipynb
-              - nbs/core/data/diagonal.ipynb
               - nbs/core/data/expressions.ipynb
               - nbs/core/data/formulas.ipynb
               - nbs/core/data/sample.ipynb
-              - nbs/core/data/sorted_values.ipynb
               - nbs/core/data/tables.ipynb
               - nbs/core/data/terms.ipynb
               - nbs/core/data/time.ipynb
@@ -99,7 +96,6 @@ website:
             contents:
               - nbs/core/anova/components.ipynb
               - nbs/core/anova/lattice.ipynb
-              - nbs/core/anova/dyads.ipynb
               - nbs/core/anova/multiway.ipynb
               - nbs/core/anova/stored.ipynb
               - nbs/core/anova/two_way.ipynb

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twoclust as tc
-from twoclust.core.anova.dyads import dyadic
 from twoclust.core.anova.multiway import multiway
+from twoclust.core.anova.two_way import dyadic
 from twoclust.core.draws.streams import fix_seed
 from twoclust.inference.multiplier import WEIGHT_LAWS
 from twoclust.report.diagnostics.figures import cell_sums, flip_moments, moulton, serial_correlation

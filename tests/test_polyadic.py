@@ -9,9 +9,8 @@ import pandas as pd
 import pytest
 
 import twoclust as tc
-from twoclust.core.anova.dyads import dyadic
 from twoclust.core.anova.multiway import multiway
-from twoclust.core.anova.two_way import two_way
+from twoclust.core.anova.two_way import dyadic, two_way
 from twoclust.core.decompose import components_of
 from twoclust.core.draws.streams import LAWS, law
 from twoclust.core.inputs import TooLarge

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .anova.components import Components, OneWay, cluster_effects
-from .anova.dyads import dyadic
 from .anova.multiway import multiway
-from .anova.two_way import two_way
+from .anova.two_way import dyadic, two_way
 from .data.arrays import as_fit
 from .fit import Fit, FitOrArray
 from .inputs import Floats, check_integer, public, public_methods

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['NO_GROUP', 'MAX_DIMENSIONS', 'Groups', 'node_sets', 'no_rows', 'Layout', 'is_nested', 'check_dimensions',
-           'check_clusters', 'crossed', 'polyadic', 'dyads_over_time', 'merge_periods']
+           'check_clusters', 'crossed', 'polyadic', 'dyads_over_time', 'merge_periods', 'shared_sums', 'cluster_totals',
+           'stand_in_codes', 'with_stand_ins', 'partition', 'Folded', 'fold_diagonal']
 
 # %% ../../nbs/core/layout.ipynb #530896c7
 import math
@@ -12,6 +13,8 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -446,14 +449,12 @@ def dyads_over_time(
         )
     pairs, periods = polyadic(nodes, order, notes), crossed(period, notes)
     name = periods.names[0]
-    layout = Layout(
-        (*pairs.names, name),
-        (*pairs.codes, *periods.codes),
-        (*pairs.labels, *periods.labels),
-        polyadic=True,
-        positions=pairs.positions,
+    layout = replace(
+        pairs,
+        names=(*pairs.names, name),
+        codes=(*pairs.codes, *periods.codes),
+        labels=(*pairs.labels, *periods.labels),
         over_time=True,
-        order_given=pairs.order_given,
     )
     seen = layout.groups((0, 2))
     if seen.size == pairs.shape[0]:
@@ -490,3 +491,98 @@ def merge_periods(layout: Layout, axis: int, run_of: Ints, names: pd.Index) -> L
         if other != axis:
             merged._groups[other,] = layout.groups((other,))
     return merged
+
+# %% ../../nbs/core/layout.ipynb #8d0924ff
+def _distinct_nodes(layout: Layout) -> Ints:
+    "How many different nodes each row has."
+    ascending = np.sort(layout.codes[: layout.roles], axis=0)
+    return 1 + np.count_nonzero(np.diff(ascending, axis=0), axis=0)
+
+
+def shared_sums(layout: Layout, dims: Sequence[int], values: Floats) -> Floats:
+    "Sums of `values` (rows × k) by group that, once centred, are those with the diagonal shared."
+    if layout.diagonal:
+        N, D, m = layout.shape[0], layout.roles, sum(axis < layout.roles for axis in dims)
+        factors = np.ones(D + 1)  # by the number of distinct nodes
+        for s in range(1, D):
+            factors[s] = comb(N - s - m, D - s) / comb(N - s, D - s)
+        values = values * factors[_distinct_nodes(layout), None]
+    return layout.groups(dims).sums(values)
+
+
+def cluster_totals(layout: Layout, axis: int, influence: Floats) -> Floats:
+    "The total influence of each cluster or node of `axis`, with the diagonal shared."
+    totals = shared_sums(layout, (axis,), influence)
+    return totals - totals.mean(axis=0) if layout.diagonal else totals
+
+# %% ../../nbs/core/layout.ipynb #f9014d47
+def stand_in_codes(layout: Layout) -> list[Ints]:
+    "The codes of each axis, with a node's stand-in wherever a row repeats the node."
+    codes = list(layout.codes)
+    for role in range(1, layout.roles) if layout.diagonal else ():
+        repeats = np.any([earlier == codes[role] for earlier in layout.codes[:role]], axis=0)
+        codes[role] = np.where(repeats, codes[role] + layout.shape[0], codes[role])
+    return codes
+
+
+def with_stand_ins(weights: Floats) -> Floats:
+    "The weights of the nodes, draws × N, followed by those of their stand-ins."
+    others = (weights.sum(axis=1, keepdims=True) - weights) / (weights.shape[1] - 1)
+    return np.hstack([weights, others])
+
+
+def partition(layout: Layout, dims: Sequence[int]) -> Groups:
+    "`layout.groups(dims)`. If those are whole sets of nodes, the diagonal gets groups too."
+    groups, roles = layout.groups(dims), layout.roles
+    if not layout.diagonal or sum(axis < roles for axis in dims) < roles:
+        return groups
+    codes = stand_in_codes(layout)
+    ascending = np.sort(codes[:roles], axis=0)
+    cells, keys = intersect([*ascending, *(codes[axis] for axis in dims[roles:])])
+    return Groups(groups.name, (cells,), keys)
+
+# %% ../../nbs/core/layout.ipynb #b1156276
+class Folded(NamedTuple):
+    "The rows whose nodes all differ, after taking in the others."
+
+    rows: Flags
+    values: Floats
+    weights: Floats
+
+
+def fold_diagonal(
+    nodes: Ints,
+    period: Ints | None,
+    values: Floats,
+    weights: Floats | None,
+    frequency: Floats | None,
+) -> Folded | None:
+    "Fold the rows that repeat a node, if all can be. `nodes` is rows × roles, `values` rows × k."
+    count, roles = nodes.shape
+    weights = np.ones(count) if weights is None else weights
+    period = np.zeros(count, np.int32) if period is None else period
+    nodes = np.sort(nodes, axis=1)
+    new = np.column_stack([np.ones(count, bool), nodes[:, 1:] != nodes[:, :-1]])
+    distinct = new.sum(axis=1)
+    hosts = distinct == roles
+    copies = (np.ones(count) if frequency is None else frequency)[hosts]
+    origin = values[0]  # so that a large mean costs no digits
+    amounts = np.column_stack([weights, weights[:, None] * (values - origin)])
+    totals = amounts[hosts]
+    for size in range(1, roles):
+        guests = distinct == size
+        if not guests.any():
+            continue
+        subsets = [list(subset) for subset in combinations(range(roles), size)]
+        sets = [nodes[guests][new[guests]].reshape(-1, size)]
+        sets += [nodes[hosts][:, subset] for subset in subsets]
+        periods = np.concatenate([period[guests], *[period[hosts]] * len(subsets)])
+        codes, keys = intersect([*np.vstack(sets).T, periods])
+        of_guests, of_hosts = codes[: len(sets[0])], codes[len(sets[0]) :].reshape(len(subsets), -1)
+        takers = np.bincount(of_hosts.ravel(), np.tile(copies, len(subsets)), len(keys))
+        if not takers[of_guests].all():
+            return None
+        for total, amount in zip(totals.T, amounts[guests].T, strict=True):
+            share = np.bincount(of_guests, amount, len(keys)) / np.maximum(takers, 1)
+            total += copies * share[of_hosts].sum(axis=0)
+    return Folded(hosts, origin + totals[:, 1:] / totals[:, :1], totals[:, 0])

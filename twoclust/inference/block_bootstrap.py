@@ -11,10 +11,10 @@ import math
 import numpy as np
 
 from ..core.data.arrays import as_fit
-from ..core.data.diagonal import with_stand_ins
 from ..core.draws.streams import fix_seed, note_few_draws
 from ..core.fit import Fit, FitOrArray, not_applicable
 from ..core.inputs import Floats, Ints, Seed, check_choice, check_integer, public
+from ..core.layout import with_stand_ins
 from ..core.notes import Note
 from ..core.result import Result, make_result
 from ..core.results.distributions import BasicBootstrap, Wald

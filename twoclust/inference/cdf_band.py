@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..core.data.diagonal import stand_in_codes
-from ..core.data.sorted_values import one_variable
+from ..core.data.arrays import one_variable
 from ..core.data.tables import Column, Ids, Table
 from ..core.draws.streams import fix_seed, note_few_draws
 from twoclust.core.inputs import (
@@ -29,6 +28,7 @@ from twoclust.core.inputs import (
     public_methods,
     real_numbers,
 )
+from ..core.layout import stand_in_codes
 from ..core.notes import DrawsWarning, Note, note
 from ..core.result import check_level
 from ..core.results.display import Report, Summarised, counted

@@ -17,11 +17,10 @@ import numpy as np
 from scipy import special
 
 from ..core.data.arrays import as_fit
-from ..core.data.diagonal import cluster_totals
 from ..core.data.time import UnreadableTime
 from ..core.fit import Fit, FitOrArray, not_applicable
 from ..core.inputs import Floats, Ints, check_choice, check_integer, public, require_time
-from ..core.layout import no_rows
+from ..core.layout import cluster_totals, no_rows
 from ..core.notes import FewClustersWarning, Note, TimeWarning, VarianceWarning, note
 from ..core.result import Result, make_result
 from ..core.results.display import counted

@@ -16,7 +16,6 @@ import pandas as pd
 from scipy import special
 
 from ..core.data.arrays import as_fit
-from ..core.data.diagonal import cluster_totals
 from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
 from ..core.draws.streams import fix_seed, note_few_draws
@@ -32,6 +31,7 @@ from twoclust.core.inputs import (
     listing,
     public,
 )
+from ..core.layout import cluster_totals
 from ..core.notes import DrawsWarning, Note, NotEstimableWarning, SuspectDataWarning, note
 from ..core.result import Result, make_result
 from ..core.results.distributions import BasicBootstrap, ReferenceDistribution, Wald

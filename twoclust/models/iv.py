@@ -14,7 +14,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..core.data.design import Columns
-from ..core.data.diagonal import partition
 from ..core.data.formulas import evaluate_model
 from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
@@ -31,7 +30,7 @@ from twoclust.core.estimator import (
 )
 from ..core.fit import WEAK_F, Fit, Indicator
 from ..core.inputs import Floats, check_choice, listing, public
-from ..core.layout import Layout
+from ..core.layout import Layout, partition
 from ..core.notes import WeakInstrumentsWarning, note
 from .leave_out.refits import AbsorbedEstimator, CrossProducts, RefittingEstimator
 from .prediction.index import IndexPredictor, predictor_of

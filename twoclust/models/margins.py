@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.data.arrays import as_fit
-from ..core.data.coding import levels_in_use, tidy
-from ..core.data.tables import as_floats, holds_numbers
+from ..core.data.design import levels_in_use
+from ..core.data.tables import as_floats, holds_numbers, tidy
 from ..core.fit import Facts, Fit
 from ..core.inputs import Floats, NotApplicable, listing, public
 from ..core.notes import ApproximationWarning, NotEstimableWarning, note

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..core.data.sorted_values import Distribution, one_variable
+from ..core.data.arrays import Distribution, one_variable
 from ..core.data.tables import Column, Ids, Table
 from ..core.estimator import FirstOrderEstimator, weight_shares
 from ..core.fit import Fit

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.anova.dyads import Dyadic, split_pairs
 from ..core.anova.lattice import Cells, check_nodes
 from ..core.anova.stored import TruncatedLevels, all_sets_layout, fit_from_components
+from ..core.anova.two_way import Dyadic, split_pairs
 from ..core.fit import Fit
 from ..core.inputs import Floats, listing, public
 from ..core.notes import FewClustersWarning, Note, NotEstimableWarning, note

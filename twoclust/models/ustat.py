@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..core.anova.dyads import Dyadic
-from ..core.anova.two_way import DenseResidual
+from ..core.anova.two_way import DenseResidual, Dyadic
 from ..core.data.arrays import average
 from ..core.data.tables import as_floats, holds_numbers
 from ..core.fit import Facts, Fit

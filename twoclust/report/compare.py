@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.data.arrays import as_fit
-from ..core.data.diagonal import partition
 from ..core.draws.streams import fix_seed
 from ..core.fit import Fit, FitOrArray
 from twoclust.core.inputs import (
@@ -29,7 +28,7 @@ from twoclust.core.inputs import (
     public,
     public_methods,
 )
-from ..core.layout import Layout, crossed
+from ..core.layout import Layout, crossed, partition
 from ..core.notes import Note, collected, pass_on
 from ..core.result import Result, check_level, make_result
 from ..core.results.display import Report, Summarised, forest

@@ -17,9 +17,8 @@ import pandas as pd
 from scipy import sparse
 
 from .components import Components
-from .dyads import Dyadic, split_pairs
 from .lattice import Levels, Population, check_nodes, level_names
-from .two_way import SparseResidual, TwoWay
+from .two_way import Dyadic, SparseResidual, TwoWay, split_pairs
 from ..estimator import Estimator
 from ..fit import Fit
 from ..inputs import Flags, Floats, NotApplicable

@@ -17,9 +17,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import coding
-from .coding import Evaluated, LevelList, Product, VariableKey
-from .design import Captured, FactorValues, FormulaDesign, build, level_codes
+from . import design
+from twoclust.core.data.design import (
+    Captured,
+    Evaluated,
+    FactorValues,
+    FormulaDesign,
+    LevelList,
+    Product,
+    VariableKey,
+    build,
+    level_codes,
+)
 from .design import Columns as Columns
 from .expressions import Evaluator, Scope
 from .functions import Dummies, Value
@@ -30,6 +39,7 @@ from twoclust.core.data.tables import (
     refuse_numeric_text,
     snapshot,
     stored_precision,
+    tidy,
 )
 from twoclust.core.data.terms import (
     ONE_AT_A_TIME,
@@ -60,7 +70,7 @@ def _precisions(factor: Factor, found: Mapping[str, Any], source: Evaluator) -> 
             nudged.columns[name] = column._replace(
                 data=column.floats() * (1 + distance * precision * signs)
             )
-        return coding.variables(coding.classify(factor.label, nudged(factor)))
+        return design.variables(design.classify(factor.label, nudged(factor)))
 
     try:
         once, twice = moved(1), moved(2)
@@ -101,10 +111,10 @@ class Evaluation:
             value = self.evaluator(factor)
             if side.outcome:
                 value = _as_outcome(label, value)
-            self.factors[label] = coding.classify(label, value)
+            self.factors[label] = design.classify(label, value)
             if isinstance(value.data, pd.Series):
                 self.implicit.add(label)
-            found = coding.variables(self.factors[label])
+            found = design.variables(self.factors[label])
             for name, precision in _precisions(factor, found, self.evaluator).items():
                 self.precision[label, name] = precision
             self.sources.update({(label, name): values for name, values in found.items()})
@@ -141,7 +151,7 @@ class Evaluation:
                 if implicit and not isinstance(values.dtype, pd.CategoricalDtype):
                     refuse_numeric_text(values, label)
                 stated = getattr(self.factors[label], "levels", None)
-                levels[label, name] = found = coding.levels_in_use(values, self.mask.keep, stated)
+                levels[label, name] = found = design.levels_in_use(values, self.mask.keep, stated)
                 if len(found) == 1 and (label,) in self.side.terms and () in self.side.terms:
                     only = f"{label!r} has only the level {found[0]!r} in the rows used"
                     self.mask.doubts.append(f"{only}, so it has no effect to estimate.")
@@ -149,13 +159,13 @@ class Evaluation:
         return levels
 
     def _products(self, levels: dict[VariableKey, LevelList]) -> list[Product]:
-        spanning = {label for label, f in self.factors.items() if coding.spans_intercept(f)}
-        terms = coding.split_terms(self.side.terms, spanning)
+        spanning = {label for label, f in self.factors.items() if design.spans_intercept(f)}
+        terms = design.split_terms(self.side.terms, spanning)
 
-        def each(step: Callable[..., Any], part: coding.Part) -> list[Any]:
+        def each(step: Callable[..., Any], part: design.Part) -> list[Any]:
             return [step(label, self.factors[label], levels, reduced) for label, reduced in part]
 
-        width = sum(math.prod(each(coding.width, part)) for term in terms for part in term)
+        width = sum(math.prod(each(design.width, part)) for term in terms for part in term)
         rows = len(self.mask.keep)
         require_room(  # a solver holds about four copies of the columns and of their products
             4 * width * (rows + width),
@@ -164,8 +174,8 @@ class Evaluation:
         )
         products = []
         for term in terms:
-            columns = [c for part in term for c in coding.multiply(each(coding.code, part))]
-            products += coding.references_last(columns)
+            columns = [c for part in term for c in design.multiply(each(design.code, part))]
+            products += design.references_last(columns)
         return products
 
     def _indicators(
@@ -179,11 +189,14 @@ class Evaluation:
         found = []
         for (label, partner), members in groups.items():
             omitted = [level for level in levels[label, ""] if level not in members.values()]
-            tidy = _as_it_is if _have_hours(levels[label, ""]) else coding.tidy
-            present = {name: tidy(level) for name, level in members.items()}
+            hours = any(
+                isinstance(x, pd.Timestamp) and x != x.normalize() for x in levels[label, ""]
+            )
+            shown = (lambda level: level) if hours else tidy
+            present = {name: shown(level) for name, level in members.items()}
             variable = str(self.sources[label, ""].name)
             order, ordered = _order_of_levels(self.factors[label])
-            reference, order = tuple(map(tidy, omitted)), tuple(map(tidy, order))
+            reference, order = tuple(map(shown, omitted)), tuple(map(shown, order))
             term = Indicator(variable, partner or None, present, reference, order, ordered)
             found.append(term)
         return found
@@ -197,7 +210,7 @@ class Evaluation:
             name: (False, True) for name, column in evaluator.columns.items() if column.kind == "b"
         }
         references = {
-            label: coding.reference(self.factors[label], found)
+            label: design.reference(self.factors[label], found)
             for (label, name), found in levels.items()
             if name == ""
         }
@@ -205,7 +218,7 @@ class Evaluation:
             name, factor = self.sources[source].name, self.factors[source[0]]
             if name in sources and not (isinstance(factor, Dummies) and factor.binned):
                 first = references[source[0]] if source[1] == "" else 0
-                by_column[name] = coding.reference_first(found, first)
+                by_column[name] = design.reference_first(found, first)
         return FormulaDesign(
             factors=list(self.side.factors.values()),
             products=products,
@@ -230,11 +243,8 @@ class Evaluation:
             values.append(build(column, sources, len(self.mask.keep)))
             numeric = [self.precision[s] for s, contrast in column.pieces if contrast is None]
             precision.append(sum(numeric))
-            if (
-                column.name == "Intercept"
-                and column.pieces
-                and (self.mask.take(values[-1]) != 1).any()
-            ):
+            named_intercept = column.name == "Intercept" and column.pieces
+            if named_intercept and (self.mask.take(values[-1]) != 1).any():
                 raise ValueError("'Intercept' is the name of the constant. Rename that column.")
             if len(numeric) > 1:
                 self.mask.refuse_infinite(values[-1], column.name)
@@ -242,14 +252,6 @@ class Evaluation:
         return Columns(names, values, precision, indicators, self._design(products, levels))
 
 # %% ../../../nbs/core/data/formulas.ipynb #a12902a1
-def _as_it_is(level: Any) -> Any:
-    return level
-
-
-def _have_hours(levels: LevelList) -> bool:
-    return any(isinstance(x, pd.Timestamp) and x != x.normalize() for x in levels)
-
-
 def _order_of_levels(factor: Evaluated) -> tuple[LevelList, bool]:
     "The levels of `i()` in their own order, if they have one, and whether it is one of time."
     assert isinstance(factor, Dummies)

@@ -14,6 +14,7 @@ import numbers
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,21 +124,16 @@ def _operator(sign: ast.AST) -> Callable[[Any, Any], Any]:
 
 def _is_text(data: Any) -> bool:
     if isinstance(data, pd.Series):
-        categorical = isinstance(data.dtype, pd.CategoricalDtype)
-        return bool(
-            pd.api.types.infer_dtype(data.cat.categories if categorical else data) == "string"
-        )
+        values = data.cat.categories if isinstance(data.dtype, pd.CategoricalDtype) else data
+        return bool(pd.api.types.infer_dtype(values) == "string")
     return isinstance(data, str)
 
 
 def _refuse_outside_data(*sides: Value) -> None:
     "Refuse to combine a column with a list, whose entries might belong to other rows."
-    lists = [
-        side for side in sides if side.missing is None and isinstance(side.data, list | np.ndarray)
-    ]
-    if any(np.size(side.data) > 1 for side in lists) and any(
-        isinstance(s.data, pd.Series) for s in sides
-    ):
+    constants = [side.data for side in sides if side.missing is None]
+    has_list = any(isinstance(data, list | np.ndarray) and np.size(data) > 1 for data in constants)
+    if has_list and any(isinstance(side.data, pd.Series) for side in sides):
         raise ValueError(
             "It pairs a column with a list. Make that a column, or write x.isin([...])."
         )
@@ -170,9 +166,7 @@ def compare_values(sign: ast.cmpop, left: Value, right: Value) -> Any:
 def connect(either: bool, parts: list[Value], decisive: bool) -> Value:
     "`or` if `either`, else `and`. If `decisive`, a known part can settle a row with gaps."
     truths, missing = [part.truth() for part in parts], any_missing(parts)
-    result = truths[0]
-    for truth in truths[1:]:
-        result = result | truth if either else result & truth
+    result = reduce(operator.or_ if either else operator.and_, truths)
     if decisive and missing is not None:
         for part, truth in zip(parts, truths, strict=True):
             known = True if part.missing is None else ~part.missing
@@ -305,14 +299,6 @@ def _learn_clock(times: pd.Index, name: str, when: Ints, series: Ints) -> tuple[
         clock = read_clock(times, name, pairs)
     return clock, _typical_gap(clock, times, pairs)
 
-
-def _doubt_about_step(name: str, clock: Clock, gap: int) -> str:
-    return (
-        f"A lag or lead counts {name!r} in steps of {clock.step}, but the rows of a unit are "
-        f"usually {gap:,} steps apart, so most have none. Ask for {gap:,} periods, or give a "
-        "time that numbers the periods, such as the fiscal year."
-    )
-
 # %% ../../../nbs/core/data/functions.ipynb #0debee92
 def _earlier_rows(time: pd.Series, units: list[pd.Series], k: int, state: dict[str, Any]) -> Ints:
     "For each row, the position of its unit's row `k` periods earlier, or -1."
@@ -323,7 +309,12 @@ def _earlier_rows(time: pd.Series, units: list[pd.Series], k: int, state: dict[s
     if learning := "clock" not in state:
         state["clock"], gap = _learn_clock(times, str(time.name), when, series)
         if gap > 1 and k % gap:
-            state["doubt"] = _doubt_about_step(str(time.name), state["clock"], gap)
+            state["doubt"] = (
+                f"A lag or lead counts {str(time.name)!r} in steps of {state['clock'].step}, but "
+                f"the rows of a unit are usually {gap:,} steps apart, so most have none. Ask for "
+                f"{gap:,} periods, or give a time that numbers the periods, such as the fiscal "
+                "year."
+            )
     ticks, stride = state["clock"].ticks(times)[when], state["clock"].stride
     here = pd.MultiIndex.from_arrays([series, ticks])
     if here.has_duplicates:
@@ -492,9 +483,8 @@ def learn_bins(
         if counts is None:
             edges = pd.qcut(x, q, retbins=True, duplicates=settings["duplicates"])[1]
         else:
-            edges = _quantiles(
-                x, counts, np.linspace(0, 1, q + 1) if np.ndim(q) == 0 else np.array(q)
-            )
+            shares = np.linspace(0, 1, q + 1) if np.ndim(q) == 0 else np.array(q)
+            edges = _quantiles(x, counts, shares)
         return settings | {"bins": edges, "include_lowest": True}
     if np.ndim(settings["bins"]) == 0:
         settings["bins"] = pd.cut(x, settings["bins"], settings["right"], retbins=True)[1]

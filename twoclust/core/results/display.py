@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..data.tables import tidy
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
@@ -37,13 +39,7 @@ def show_value(value: Any, digits: int = 5) -> str:
 
 def show_id(label: Any) -> str:
     "A cluster's id as its owner would write it: in full, and with no time of day at midnight."
-    if isinstance(label, tuple):
-        return ", ".join(map(show_id, label))
-    if isinstance(label, float | np.floating) and label.is_integer():
-        return str(int(label))
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return str(label)
+    return ", ".join(map(show_id, label)) if isinstance(label, tuple) else str(tidy(label))
 
 
 def counted(count: int | np.integer[Any], noun: str) -> str:

@@ -299,7 +299,7 @@ def _as_date(moment: Any) -> pd.Timestamp | None:
     return None
 
 
-def _tick_of(moment: Any, periods: pd.Index, clock: Clock) -> int | None:
+def _tick_of(moment: Any, clock: Clock) -> int | None:
     "Where something written like a level, or a date, falls on the clock."
     with suppress(UnreadableTime):
         return int(clock.ticks(pd.Index([moment]))[0])
@@ -325,7 +325,7 @@ def _earlier_levels(periods: pd.Index, clock: Clock | None, before: Any) -> list
     if all(isinstance(level, datetime.date) for level in in_time):
         date = _as_date(before)
         return None if date is None else [level for level in in_time if _as_date(level) < date]
-    if clock is None or (tick := _tick_of(before, periods, clock)) is None:
+    if clock is None or (tick := _tick_of(before, clock)) is None:
         return None
     return list(periods[clock.ticks(periods) < tick])
 

@@ -17,11 +17,10 @@ import numpy as np
 from scipy import special
 
 from ...core.anova.components import Components, OneWay
-from ...core.anova.dyads import Dyadic
 from ...core.anova.lattice import Constant, Lattice, Level, moved, over_populations
 from ...core.anova.multiway import Multiway
 from ...core.anova.stored import TruncatedLevels
-from ...core.anova.two_way import TwoWay, operands
+from ...core.anova.two_way import Dyadic, TwoWay, operands
 from ...core.draws.streams import Law, block_size, law, tally_columns
 from ...core.inputs import Floats, TooLarge, require_room
 from ...theory.bootstrap import column_dots, draw_means, draw_statistics

@@ -16,13 +16,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ...core.data.diagonal import partition, with_stand_ins
 from ...core.data.tables import intersect
 from ...core.draws.streams import map_draws
 from ...core.estimator import WeightedSums
 from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, require_room
-from ...core.layout import Groups, Layout
+from ...core.layout import Groups, Layout, partition, with_stand_ins
 from ...theory.time_order import block_tallies
 
 # %% ../../../nbs/inference/reweighting/product_weights.ipynb #ec4f2149

@@ -21,7 +21,7 @@ from ...core.data.design import Columns
 from ...core.data.expressions import Scope
 from ...core.data.formulas import Evaluation, callers_names, evaluate_sides, is_expression
 from ...core.data.functions import BUILT_IN
-from ...core.data.sample import RowMask, Sample, id_names
+from ...core.data.sample import RowMask, Sample, id_names, invalid_rows
 from ...core.data.tables import find_column, refuse_numeric_text
 from ...core.data.terms import Side, names_in, parse_outcome, parse_side
 from ...core.fit import Indicator
@@ -169,7 +169,7 @@ class RowCounts:
     def report(self) -> list[Note]:
         "Raise the errors, and give the notes, that the whole table would have in memory."
         for problem, count in (+self.problems).items():
-            raise ValueError(f"{count} rows {problem}")
+            raise invalid_rows(count, problem)
         mask = RowMask({"row": range(min(self.rows, 1))})
         mask.keep = np.broadcast_to(self.dropped < self.rows, self.rows)  # takes no memory
         mask.reasons, mask.doubts = +self.reasons, self.doubts

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.data.coding import Product
-from ...core.data.design import Columns, FormulaDesign
+from ...core.data.design import Columns, FormulaDesign, Product
 from ...core.data.formulas import callers_names, evaluate_model, evaluate_sides
 from ...core.data.sample import RowMask, Sample
 from ...core.data.tables import Table, as_floats, holds_numbers, intersect

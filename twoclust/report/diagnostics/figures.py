@@ -16,12 +16,11 @@ import pandas as pd
 from scipy import special
 
 from ...core.anova.components import cluster_effects, second_order
-from ...core.data.diagonal import cluster_totals, partition
 from ...core.data.tables import intersect
 from ...core.decompose import components_of
 from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, progress
-from ...core.layout import NO_GROUP, Groups, node_sets
+from ...core.layout import NO_GROUP, Groups, cluster_totals, node_sets, partition
 from ...core.notes import Note
 from ...core.timeline import Timeline
 from ...theory.regimes import flipped_shares, interaction_share, leading_shares
