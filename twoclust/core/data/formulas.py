@@ -192,7 +192,7 @@ class Evaluation:
             hours = any(
                 isinstance(x, pd.Timestamp) and x != x.normalize() for x in levels[label, ""]
             )
-            shown = (lambda level: level) if hours else tidy
+            shown: Callable[[Any], Any] = (lambda level: level) if hours else tidy
             present = {name: shown(level) for name, level in members.items()}
             variable = str(self.sources[label, ""].name)
             order, ordered = _order_of_levels(self.factors[label])
