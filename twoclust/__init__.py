@@ -13,6 +13,7 @@ __all__ = ['aggregate', 'infer', 'time_blocks', 'margins', 'event_plot', 'anders
 # %% ../nbs/api.ipynb #34684171
 from importlib import metadata
 
+from . import datasets
 from .core import notes
 from .core.decompose import Decomposition, decompose
 from .core.fit import Fit
