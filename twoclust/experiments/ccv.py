@@ -13,7 +13,6 @@ from twoclust.core.inputs import (
     Floats,
     Seed,
     check_integer,
-    listing,
     progress,
     public,
     require_time,
@@ -39,18 +38,7 @@ def all_clusters_variance(trial: Trial, unit_share: float, splits: int, seed: Se
     sums = np.bincount(cells, trial.y, trial.counts.size).astype(float).reshape(-1, 2)
     return np.array(found) + unit_sampling_variance(trial.counts, sums, unit_share)
 
-# %% ../../nbs/experiments/ccv.ipynb #0ef0b466
-def _note_one_armed(trial: Trial, notes: list[Note]) -> None:
-    if (lacking := ~trial.counts.all(axis=1)).any():
-        fate = "add nothing to the estimate" if trial.effects else "were given the overall effect"
-        note(
-            notes,
-            AssumptionWarning,
-            f"Treatment does not vary in {lacking.sum():,} of {lacking.size:,} clusters "
-            f"({listing(trial.fit.layout.labels[0][lacking], 3)}); they {fate}.",
-        )
-
-# %% ../../nbs/experiments/ccv.ipynb #d775b9f1
+# %% ../../nbs/experiments/ccv.ipynb #11f65fe6
 @public
 def ccv(
     formula: str,
@@ -121,7 +109,9 @@ def ccv(
     trial = read_trial(formula, data, cluster, frequency)
     robust, clustered = trial.variances()
     details: dict[str, object] = {"Sampled shares": {"clusters": q, "units": p}}
-    _note_one_armed(trial, notes)
+    if one_armed := trial.one_armed():
+        fate = "add nothing to the estimate" if trial.effects else "were given the overall effect"
+        note(notes, AssumptionWarning, f"{one_armed}; they {fate}.")
     if trial.effects:
         weight = details["Weight of the clustered variance"] = clustered_weight(trial.counts, q)
         variance = weight * clustered + (1 - weight) * robust

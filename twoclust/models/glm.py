@@ -20,16 +20,17 @@ from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table
 from ..core.data.terms import split_formula
 from ..core.fit import Facts, Fit
-from ..core.inputs import Flags, Floats, check_choice, listing, public
+from ..core.inputs import Floats, check_choice, listing, public
 from ..core.notes import AssumptionWarning, note
 from ..core.results.display import counted
-from .leave_out.score_series import IndexEstimator, index_estimator
+from .leave_out.refits import IndexEstimator, index_estimator
 from .ols import fit_linear
 from .prediction.index import Offset, predictor_of
 from .solvers.absorb import Effects
 from twoclust.models.solvers.effects import (
     EffectColumns,
     count_parameters,
+    drop_used,
     effect_ids,
     read_effects,
 )
@@ -117,14 +118,6 @@ class Separation(ValueError):
         return Separation, (self.names, self.outcomes)
 
 
-def _separated(model: Likelihood) -> Flags:
-    "The rows that are known to be separated before any Newton step."
-    sides = model.family.sides(model.y)
-    if isinstance(model.family, Poisson) and model.effects is not None:
-        return find_separated(model.basis, model.effects, sides)
-    return by_effects(model.effects, sides, np.ones(len(sides), bool))
-
-
 def _maximum(
     family: Family,
     sample: Sample,
@@ -141,7 +134,12 @@ def _maximum(
         if sample.all_weights is not None:
             weights = sample.take(sample.all_weights).copy()
         names, model, w = _prepare(family, sample, used, X, weights, effects)
-        if (separated := _separated(model)).any():
+        sides = family.sides(used)
+        if isinstance(family, Poisson) and effects is not None:
+            separated = find_separated(model.basis, effects, sides)
+        else:
+            separated = by_effects(effects, sides, np.ones(len(sides), bool))
+        if separated.any():  # known before any Newton step
             unknown = model.regress(0 * w, w * ~separated)[2]
         else:
             step, eta, unknown, separated, _ = _find_maximum(model, w, sample.take(offset), weights)
@@ -149,9 +147,7 @@ def _maximum(
             raise Separation(np.array(names)[unknown].tolist(), int(np.count_nonzero(separated)))
         if not separated.any():
             return names, model.to_params @ step, index_estimator(model, eta, weights)
-        rows = np.zeros(len(y), bool)
-        rows[sample.keep] = separated
-        sample.drop(rows, "predicted perfectly (separation)")
+        drop_used(sample, separated, "predicted perfectly (separation)")
 
 
 def fit_index(
@@ -212,11 +208,10 @@ def _drop_empty_levels(
         return False
     sides = Poisson().sides(y.values[0])
     effects = read_effects(sample, wanted, sides)
-    rows = np.zeros(len(sides), bool)
-    rows[sample.keep] = find_separated(
-        X.select(dummies).matrix(sample), effects, sample.take(sides)
+    rows = find_separated(X.select(dummies).matrix(sample), effects, sample.take(sides))
+    drop_used(
+        sample, rows, f"in a level of {listing(dict.fromkeys(terms))} whose outcomes are all 0"
     )
-    sample.drop(rows, f"in a level of {listing(dict.fromkeys(terms))} whose outcomes are all 0")
     return bool(rows.any())
 
 # %% ../../nbs/models/glm.ipynb #bd250383

@@ -39,7 +39,7 @@ from ..core.layout import Groups, Layout
 from ..core.notes import FewClustersWarning, Note, VarianceWarning, note
 from ..core.results.display import counted
 from ..core.results.distributions import whitener
-from .solvers.derivatives import ROUGH, derivative
+from .transform import ROUGH, derivative
 from ..theory.sandwich import inclusion_exclusion
 
 # %% ../../nbs/models/gmm.ipynb #97b105b4

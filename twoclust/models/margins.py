@@ -21,7 +21,6 @@ from ..core.data.tables import as_floats, holds_numbers
 from ..core.fit import Facts, Fit
 from ..core.inputs import Floats, NotApplicable, listing, public
 from ..core.notes import ApproximationWarning, NotEstimableWarning, note
-from .peers.translation import OwnRows
 from twoclust.models.prediction.average_effects import (
     Contrast,
     Settings,
@@ -29,7 +28,7 @@ from twoclust.models.prediction.average_effects import (
     average_effects,
     difference,
 )
-from .prediction.index import IndexPredictor
+from .prediction.index import IndexPredictor, OwnRows
 
 # %% ../../nbs/models/margins.ipynb #d92a9573
 def _bins(what_if: WhatIf, variable: str) -> dict[str, Any] | None:

@@ -83,6 +83,16 @@ class Trial(NamedTuple):
         "Whether the clusters' arms hold under five rows, by their harmonic mean."
         return bool(np.mean(1 / np.maximum(self.counts, 1)) > 0.2)
 
+    def one_armed(self) -> str:
+        "A clause that names the clusters with only one arm; empty if there are none."
+        lacking = ~self.counts.all(axis=1)
+        if not lacking.any():
+            return ""
+        names = listing(self.fit.layout.labels[0][lacking], 3)
+        return (
+            f"Treatment does not vary in {lacking.sum():,} of {lacking.size:,} clusters ({names})"
+        )
+
     def cells(self) -> Ints:
         "For each row, twice its cluster plus its treatment."
         return 2 * self.clusters.codes[0] + self.treated

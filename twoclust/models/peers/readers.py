@@ -117,9 +117,8 @@ def _statsmodels_formula(model: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
     for factor, info in design.factor_infos.items():
         scope = getattr(info.state.get("eval_env"), "namespace", {})
         for name in re.findall(r"\w+", factor.name()):
-            if name in scope and not str(getattr(scope[name], "__module__", "")).startswith(
-                "patsy"
-            ):
+            home = str(getattr(scope.get(name), "__module__", ""))
+            if name in scope and not home.startswith("patsy"):
                 functions[name] = scope[name]
     if "scale" not in functions:
         formula = re.sub(r"(?<![\w.])scale\(", "standardize(", formula)
@@ -323,23 +322,19 @@ def releases(fitted: object) -> str:
     )
 
 
-def _read(fitted: object) -> ModelInputs:
-    package, several = _package(fitted), hasattr(fitted, "fetch_model")
-    if package == "pyfixest" and hasattr(fitted, "coef") and not several:
-        return _from_pyfixest(fitted)
-    if package == "statsmodels" and hasattr(fitted, "model"):
-        return _from_statsmodels(fitted)
-    if package == "linearmodels" and hasattr(fitted, "model"):
-        return _from_linearmodels(fitted)
-    raise _unsupported(f"a {type(fitted).__name__} (is it one model, and is it fitted?)")
-
-
 def read_model(fitted: object) -> ModelInputs:
     "The inputs of a fitted statsmodels, linearmodels or pyfixest model."
+    package, several = _package(fitted), hasattr(fitted, "fetch_model")
     try:
-        return _read(fitted)
+        if package == "pyfixest" and hasattr(fitted, "coef") and not several:
+            return _from_pyfixest(fitted)
+        if package == "statsmodels" and hasattr(fitted, "model"):
+            return _from_statsmodels(fitted)
+        if package == "linearmodels" and hasattr(fitted, "model"):
+            return _from_linearmodels(fitted)
+        raise _unsupported(f"a {type(fitted).__name__} (is it one model, and is it fitted?)")
     except _Unsupported as error:
-        version = releases(fitted) if _package(fitted) in TRIED else ""
+        version = releases(fitted) if package in TRIED else ""
         raise TypeError(f"{error} {version}".strip()) from None
     except _Unusable as error:
         raise ValueError(f"{error} {releases(fitted)}") from None
@@ -364,9 +359,8 @@ def _guesses(used: ModelInputs, frame: pd.DataFrame) -> list[Ints]:
         found.append(used.positions)
         if used.subset is not None and used.subset[0] in frame:
             column, value = frame[used.subset[0]], used.subset[1]
-            for chosen in map(
-                np.flatnonzero, [column.astype(object).isin([value]), column.notna()]
-            ):
+            for flags in (column.astype(object).isin([value]), column.notna()):
+                chosen = np.flatnonzero(flags)
                 if used.positions.max() < len(chosen):
                     found.insert(0, chosen[used.positions])
     if count == len(frame):
@@ -468,7 +462,7 @@ def _dummies(used: ModelInputs, table: pd.DataFrame) -> Iterator[pd.Series]:
         for key, column in table.items():
             if _mentions(name, key):
                 levels = pd.factorize(column)[0]
-                if levels.max() < len(levels) / 2 and _constant_within(levels, [mine]):
+                if levels.max() < len(levels) / 2 and not _varies(levels + 1, [mine]).any():
                     yield pd.Series(mine)
 
 # %% ../../../nbs/models/peers/readers.ipynb #3f69e5db
@@ -484,10 +478,6 @@ def _varies(classes: Ints, columns: Sequence[object]) -> np.ndarray:
     for column in columns:
         finer = _split(finer, pd.Series(np.asarray(column)))
     return np.asarray(np.bincount(finer)[finer] < np.bincount(classes)[classes])
-
-
-def _constant_within(classes: Ints, columns: Sequence[object]) -> bool:
-    return not _varies(classes - classes.min(), columns).any()
 
 
 def _examine(

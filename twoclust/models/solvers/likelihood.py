@@ -8,6 +8,7 @@ __all__ = ['MAX_RECTIFY', 'MAX_NEWTON', 'Family', 'Poisson', 'Gamma', 'Logit', '
 
 # %% ../../../nbs/models/solvers/likelihood.ipynb #6d170f43
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -247,34 +248,32 @@ def by_effects(effects: Effects | None, sides: Floats, live: Flags) -> Flags:
 MAX_RECTIFY = 2000
 
 
-class _Fitter:
-    "Fitted values on the regressors and the effects, under fixed weights."
-
-    def __init__(self, X: Floats, effects: Effects | None, weights: Floats) -> None:
-        # These weights are unlike the model's, so what they teach about the effects is not kept.
-        self.projection = None if effects is None else Projection(replace(effects), weights)
-        self.weights, columns = weights, np.array(X.T, order="C")
-        lengths = np.sqrt(columns**2 @ np.minimum(weights, 1))
-        columns /= np.where(lengths > 0, lengths, 1)[:, None]
+def _fitter(X: Floats, effects: Effects | None, weights: Floats) -> Callable[[Floats], Floats]:
+    "The function that gives fitted values on the regressors and the effects, under these weights."
+    # These weights are unlike the model's, so what they teach about the effects is not kept.
+    projection = None if effects is None else Projection(replace(effects), weights)
+    columns = np.array(X.T, order="C")
+    lengths = np.sqrt(columns**2 @ np.minimum(weights, 1))
+    columns /= np.where(lengths > 0, lengths, 1)[:, None]
+    if projection is not None:
         for column in columns:
-            self._absorb(column)
-        _, values, rotation = np.linalg.svd((columns * np.sqrt(weights)).T, full_matrices=False)
-        self.basis = (rotation[values > 1e-6] / values[values > 1e-6, None]) @ columns
+            projection.remove(column, 1e-12)
+    _, values, rotation = np.linalg.svd((columns * np.sqrt(weights)).T, full_matrices=False)
+    basis = (rotation[values > 1e-6] / values[values > 1e-6, None]) @ columns
 
-    def _absorb(self, values: Floats) -> None:
-        if self.projection is not None:
-            self.projection.remove(values, 1e-12)
+    def fitted(target: Floats) -> Floats:
+        resid = target.copy()
+        if projection is not None:
+            projection.remove(resid, 1e-12)
+        return target - resid + (basis @ (weights * resid)) @ basis
 
-    def __call__(self, values: Floats) -> Floats:
-        resid = values.copy()
-        self._absorb(resid)
-        return values - resid + (self.basis @ (self.weights * resid)) @ self.basis
+    return fitted
 
 
 def _rectify(X: Floats, effects: Effects | None, sides: Floats, live: Flags) -> Flags | None:
     "Some of the separated rows; none only if there are none. None if that was not settled."
     outer = live & (sides != 0)
-    fitter = _Fitter(X, effects, np.where(outer, 1.0, 1e6 * live))
+    fitter = _fitter(X, effects, np.where(outer, 1.0, 1e6 * live))
     u = ahead = sides * outer
     proof, push, run = np.zeros(len(u)), np.zeros(len(u)), 0
     for _ in range(MAX_RECTIFY):
