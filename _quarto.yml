@@ -147,11 +147,9 @@ website:
               - nbs/inference/pigeonhole.ipynb
               - nbs/inference/sandwich.ipynb
               - nbs/inference/wild.ipynb
-              - nbs/inference/bootstrap/fixed_pattern.ipynb
               - nbs/inference/hac.ipynb
               - nbs/inference/mel/likelihood.ipynb
               - nbs/inference/bootstrap/samplers.ipynb
-              - nbs/inference/reweighting/product_weights.ipynb
           - section: Experiments
             contents:
               - nbs/experiments/ccv.ipynb
@@ -164,7 +162,6 @@ website:
               - nbs/report/diagnose.ipynb
               - nbs/report/event_plot.ipynb
               - nbs/report/large_clusters.ipynb
-              - nbs/report/diagnostics/advice.ipynb
               - nbs/report/diagnostics/figures.ipynb
           - section: Simulation
             contents:

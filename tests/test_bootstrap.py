@@ -11,8 +11,7 @@ from twoclust.core.anova.two_way import DenseResidual, SparseResidual, two_way
 from twoclust.core.draws.streams import fix_seed
 from twoclust.core.inputs import TooLarge
 from twoclust.inference.bootstrap import samplers
-from twoclust.inference.bootstrap.fixed_pattern import fixed_pattern
-from twoclust.inference.bootstrap.samplers import sampler_for
+from twoclust.inference.bootstrap.samplers import fixed_pattern, sampler_for
 
 N, T, DRAWS = 11, 7, 199
 

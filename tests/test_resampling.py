@@ -16,7 +16,6 @@ import twoclust as tc
 from twoclust.core.draws import streams
 from twoclust.core.draws.streams import fix_seed
 from twoclust.core.inputs import TooLarge
-from twoclust.inference.reweighting import product_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 
@@ -307,7 +306,7 @@ def test_a_job_that_would_take_too_long_is_refused_early(df, method, monkeypatch
 
         return streams.map_draws(block, *args, **options)
 
-    monkeypatch.setattr(product_weights, "map_draws", recording)
+    monkeypatch.setattr("twoclust.inference.multiplier.map_draws", recording)
     monkeypatch.setattr(streams, "MAX_BLOCK_DRAWS", 1)
     monkeypatch.setattr(streams, "WATCHED_SECONDS", 0)
     monkeypatch.setenv("TWOCLUST_MAX_HOURS", "1e-12")

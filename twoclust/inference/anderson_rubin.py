@@ -81,18 +81,18 @@ class InvertedTest(ReferenceDistribution):
     stages: Stages
     method: Callable[[Fit], Result]
     smallest: float  # of the method's p-values
-    _known: dict[float, Test] = field(default_factory=dict, init=False)
+    tried: dict[float, Test] = field(default_factory=dict, init=False)
 
     def at(self, b: float) -> Test:
         "The test that the coefficient is `b`."
-        if b not in self._known:
+        if b not in self.tried:
             null = dict.fromkeys(self.stages.excluded, 0.0)
             with collected():  # the notes were given once, at the estimate
                 try:
-                    self._known[b] = self.method(self.stages.reduced(b)).test(null)
+                    self.tried[b] = self.method(self.stages.reduced(b)).test(null)
                 except NotDefinite:
-                    self._known[b] = Test(math.nan, math.nan, len(null))
-        return self._known[b]
+                    self.tried[b] = Test(math.nan, math.nan, len(null))
+        return self.tried[b]
 
     def pieces(self, params: Floats, cov: Floats, level: float) -> Floats:
         "The lower and upper end of each piece of the set."
@@ -105,11 +105,6 @@ class InvertedTest(ReferenceDistribution):
 
     def count_pieces(self, params: Floats, cov: Floats, level: float, column: int) -> int:
         return len(self.pieces(params, cov, level))
-
-    @property
-    def untested(self) -> bool:
-        "Whether some null that was tried could not be tested."
-        return any(math.isnan(test.pvalue) for test in self._known.values())
 
     def describe(self) -> str:
         return "the ends of the set that the test does not reject"
@@ -179,7 +174,7 @@ class AndersonRubin(Result):
             notes = [Note(text, WideIntervalWarning, self.params.index)]
         else:
             notes = super()._interval_notes(limits, level, columns)
-        if self.reference.untested:
+        if any(math.isnan(test.pvalue) for test in self.reference.tried.values()):
             text = (
                 "At some values the covariance is not positive definite. They cannot be rejected, "
                 "and were kept in the set. Use method='analytic'."

@@ -19,7 +19,7 @@ from ..core.notes import Note
 from ..core.result import Result, make_result
 from ..core.results.distributions import BasicBootstrap, Wald
 from .hac import check_window, node_places, ordered_node_totals, varying_columns
-from twoclust.inference.reweighting.product_weights import (
+from twoclust.inference.multiplier import (
     ProductSums,
     Reweighter,
     draw_covariance,

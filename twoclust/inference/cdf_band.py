@@ -33,8 +33,7 @@ from ..core.notes import DrawsWarning, Note, note
 from ..core.result import check_level
 from ..core.results.display import Report, Summarised, counted
 from ..core.results.distributions import TooFewDraws, upper_critical, upper_pvalue
-from .multiplier import WEIGHT_LAWS
-from .reweighting.product_weights import Reweighter, draw_moves, require_draws
+from .multiplier import WEIGHT_LAWS, Reweighter, draw_moves, require_draws
 from ..theory.compiling import kernel
 
 if TYPE_CHECKING:

@@ -11,7 +11,6 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -315,10 +314,7 @@ def _note_short_panel(
         )
 
 # %% ../../nbs/inference/hac.ipynb #c27d9b26
-class _Estimate(NamedTuple):
-    cov: Floats
-    reference: ReferenceDistribution
-    details: dict[str, object]
+_Estimate = tuple[Floats, ReferenceDistribution, dict[str, object]]  # the last holds the details
 
 
 def _fixed_b(unit_cov: Floats, totals: Floats, places: Ints, bandwidth: int) -> _Estimate:
@@ -326,7 +322,7 @@ def _fixed_b(unit_cov: Floats, totals: Floats, places: Ints, bandwidth: int) -> 
     b, order = bandwidth / (int(places.max()) + 1), np.argsort(places)
     time_cov = bartlett_sum(totals[order], places[order], bandwidth) / bartlett_mean(b)
     # Below b = 0.01 the law is within 1% of the normal, and costly to simulate.
-    return _Estimate(unit_cov + time_cov, FixedB(time_cov, max(b, 0.01)), {"Bandwidth": bandwidth})
+    return unit_cov + time_cov, FixedB(time_cov, max(b, 0.01)), {"Bandwidth": bandwidth}
 
 
 def _on_nodes(fit: Fit, given: int | None, variant: str, notes: list[Note]) -> _Estimate:
@@ -335,9 +331,7 @@ def _on_nodes(fit: Fit, given: int | None, variant: str, notes: list[Note]) -> _
     check_window("bandwidth", bandwidth, int(places[-1]) + 1, "nodes", notes, variant == "plain")
     if variant == "fixed-b":
         return _fixed_b(np.zeros((len(fit.params),) * 2), totals, places, bandwidth)
-    return _Estimate(
-        ordered_cov(totals, places, bandwidth, notes), Wald(), {"Bandwidth": bandwidth}
-    )
+    return ordered_cov(totals, places, bandwidth, notes), Wald(), {"Bandwidth": bandwidth}
 
 # %% ../../nbs/inference/hac.ipynb #e6850869
 def _on_panel(
@@ -361,7 +355,7 @@ def _on_panel(
         cov = repaired(fit, panel_cov(fit, axis, places, bandwidth), repair, notes)
         reference = Wald()
     _note_short_panel(totals, places, cov, variant, notes)
-    return _Estimate(cov, reference, {"Time": timeline.describe(), "Bandwidth": bandwidth})
+    return cov, reference, {"Time": timeline.describe(), "Bandwidth": bandwidth}
 
 # %% ../../nbs/inference/hac.ipynb #5f021c5d
 @public

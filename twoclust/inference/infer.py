@@ -515,10 +515,8 @@ def infer(
     "'year', in steps of 1 year"
     """
     fit = as_fit(fit)
-    columns, notes = (
-        coefficient_positions(coefficients, fit.params.index, fit.facts.indicators),
-        list(fit.notes),
-    )
+    columns = coefficient_positions(coefficients, fit.params.index, fit.facts.indicators)
+    notes = list(fit.notes)
     timeline = find_time(fit.layout, time, notes)
     runs = None if timeline is None or fit.layout.in_runs else Runs(fit, timeline)
     if fit.layout.order_given and fit.layout.over_time:

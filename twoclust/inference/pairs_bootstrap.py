@@ -16,12 +16,12 @@ from ..core.layout import Groups
 from ..core.notes import Note
 from ..core.result import Result, make_result
 from ..core.results.distributions import Wald
-from .multiplier import usable_draws
-from twoclust.inference.reweighting.product_weights import (
+from twoclust.inference.multiplier import (
     draw_covariance,
     multinomial_counts,
     require_draws,
     reweighter_for,
+    usable_draws,
 )
 from .sandwich import repaired
 from ..theory.sandwich import alternating_sum

@@ -66,7 +66,6 @@ def repaired(
     columns: Sequence[int] | None = None,  # the coefficients that the note may name
 ) -> Floats:
     "`cov` with negative eigenvalues clipped to zero, if it has any and `repair` asks for it."
-    check_choice("repair", repair, [True, False, "scaled"])
     scale = independent_se(fit)
     scale[scale == 0] = 1.0
     values = np.linalg.eigvalsh(cov / np.outer(scale, scale))

@@ -49,8 +49,7 @@ from ..inference.multiplier import multiplier
 from ..inference.pigeonhole import pigeonhole
 from ..inference.sandwich import sandwich
 from ..inference.wild import WildDistribution, wild
-from .diagnose import chosen_columns, main_coefficient
-from .diagnostics.advice import infer_call
+from .diagnose import chosen_columns, infer_call, main_coefficient
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -153,10 +152,10 @@ def too_slow(fit: Fit, draws: int) -> dict[str, str]:
     return dict.fromkeys(["pigeonhole", "multiplier"], reason)
 
 # %% ../../nbs/report/compare.ipynb #f9767cb3
-def method_notes(fit: Fit, valid: list[int], said: Mapping[str, Sequence[Note]]) -> list[Note]:
+def method_notes(fit: Fit, valid: list[int], notes_of: Mapping[str, Sequence[Note]]) -> list[Note]:
     "The methods' own notes on the `valid` columns, each once, with who gave it."
     names, givers = set(fit.params.index[valid]), dict[Note, list[str]]()
-    for method, notes in said.items():
+    for method, notes in notes_of.items():
         for each in own_notes(fit, dict.fromkeys(notes)):
             if not each.coefficients or names.intersection(each.coefficients):
                 givers.setdefault(each, []).append(method)
@@ -402,11 +401,11 @@ def compare(
     jobs |= method_jobs(fit, names, draws, check_integer("seed", seed, 0), timeline)
     jobs = _chosen_jobs(jobs, methods, methods_for_other_data(fit, columns, timeline))
 
-    results, tables, said = {}, {}, {}
+    results, tables, notes_of = {}, {}, {}
     for name, job in (jobs | contrasts(fit)).items():
         try:
             if name not in left_out:
-                results[name], tables[name], said[name] = _run(job, names, level)
+                results[name], tables[name], notes_of[name] = _run(job, names, level)
         except (ValueError, MemoryError) as error:
             left_out[name] = _reason(error)
     if not tables:
@@ -419,7 +418,7 @@ def compare(
         legend[infer_call(time)] = f"{best.details['Method']}."
     if set(results) - set(jobs):
         legend["contrast"] = "ignores some or all of the clustering, to show what that would cost."
-    own = method_notes(fit, valid, {name: said[name] for name in jobs if name in said})
+    own = method_notes(fit, valid, {name: notes_of[name] for name in jobs if name in notes_of})
     pass_on(notes, [*untrusted.values(), *few_cluster_notes(fit, valid), *own])
     table = pd.concat(tables, names=["method", "coefficient"]).swaplevel().loc[names]
     table["role"] = [_role(method, name in untrusted, jobs) for name, method in table.index]

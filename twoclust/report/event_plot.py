@@ -201,18 +201,8 @@ def event_plot(
                 Line2D([], [], color=f"C{at}", marker="o", linestyle="", label=str(label))
             )
     colour, percent = "C0" if len(results) == 1 else "0.3", f"{100 * level:g}%"
-    handles.append(
-        Line2D(
-            [],
-            [],
-            color=colour,
-            linestyle="",
-            marker="|",
-            markersize=11,
-            markeredgewidth=1.4,
-            label=f"{percent} pointwise",
-        )
-    )
+    bar: dict[str, Any] = {"linestyle": "", "marker": "|", "markersize": 11, "markeredgewidth": 1.4}
+    handles.append(Line2D([], [], color=colour, label=f"{percent} pointwise", **bar))
     if any("lower_band" in table for table in tables):
         handles.append(
             Patch(color=colour, alpha=0.22, linewidth=0, label=f"{percent} simultaneous")
@@ -233,14 +223,7 @@ def event_plot(
     ax.set_xlabel(terms[0].variable, parse_math=False)
     ax.set_ylabel(f"effect on {outcome}" if outcome else "estimate", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
-    plain_legend(
-        ax,
-        handles,
-        [handle.get_label() for handle in handles],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-    )
+    labels = [handle.get_label() for handle in handles]
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    plain_legend(ax, handles, labels, ncols=3, frameon=False, fontsize="small", **above)
     return ax

@@ -42,8 +42,11 @@ from twoclust.core.results.distributions import (
     whitener,
 )
 from ...core.results.hypotheses import Coefficients, coefficient_positions
-from .fixed_pattern import FixedPattern, fixed_pattern, fixed_sampler
-from .samplers import Sampler, sampler_for
+from twoclust.inference.bootstrap.samplers import (
+    Sampler,
+    fixed_pattern,
+    sampler_for,
+)
 from ...theory.bootstrap import VARIANTS, Shrinkage, draw_factors, shrink
 
 # %% ../../../nbs/inference/bootstrap/bootstrap.ipynb #4da573c7
@@ -118,11 +121,7 @@ class DrawPlan:
         rule = shrink(np.einsum("ckk->ck", raw), self.parts.unmix, self.variant, self.kappa)
         columns = _with_pair_sums(k) if joint else np.eye(k)
         mixers = np.sqrt(rule.factors)[:, :, None] * columns
-        shrunk = self.parts.mixed(mixers)
-        if isinstance(shrunk, FixedPattern):
-            sampler = fixed_sampler(shrunk, self.multiplier)
-        else:
-            sampler = sampler_for(shrunk, self.multiplier, self.studentise)
+        sampler = sampler_for(self.parts.mixed(mixers), self.multiplier, self.studentise)
         entries = k * k if joint else k
         _require_resources(sampler, self.draws, k + entries, components * entries)
 

@@ -4,28 +4,33 @@
 
 # %% auto #0
 __all__ = ['SINGLE_CELLS', 'SINGLE_CLUSTERS', 'MAX_TERMS', 'CELL_WORK', 'TERM_WORK', 'Sampler', 'one_way_sampler',
-           'matrix_sampler', 'truncated_sampler', 'multiway_sampler', 'sampler_for']
+           'matrix_sampler', 'truncated_sampler', 'multiway_sampler', 'CellShares', 'FixedPattern', 'fixed_pattern',
+           'fixed_sampler', 'sampler_for']
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #57fce656
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from math import comb, prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from ...core.anova.components import Components, OneWay
+from ...core.anova.components import Components, OneWay, second_order
 from ...core.anova.dyads import Dyadic
 from ...core.anova.lattice import Constant, Lattice, Level, moved, over_populations
 from ...core.anova.multiway import Multiway
 from ...core.anova.stored import TruncatedLevels
 from ...core.anova.two_way import TwoWay, operands
 from ...core.draws.streams import Law, block_size, law, tally_columns
-from ...core.inputs import Floats, TooLarge, require_room
+from ...core.fit import Fit
+from ...core.inputs import Floats, Ints, NotApplicable, TooLarge, require_room
+from ...core.notes import Note
+from ...core.source import Positions
 from ...theory.bootstrap import column_dots, draw_means, draw_statistics
 from ...theory.polyadic import centring_weights, dyadic_draws, node_sums, stretch
+from ...theory.regressions import factors_at
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #e880345e
 SINGLE_CELLS = 2**15  # cells from which the products are done in single precision
@@ -304,9 +309,199 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
     term_work = len(units) * TERM_WORK * terms / block_size(sum(sizes), cell_work, memory)
     return Sampler(sum(sizes), cell_work + term_work, draw, memory)
 
-# %% ../../../nbs/inference/bootstrap/samplers.ipynb #9957f515
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #1dd5067c
+def _sums_by_code(codes: Ints, values: Floats) -> Floats:
+    return np.asarray(np.bincount(codes, values), np.float64)
+
+
+def _averager(codes: Ints, shares: Floats) -> Any:
+    "The sparse matrix that takes weighted means by code."
+    weights = shares / _sums_by_code(codes, shares)[codes]
+    return sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+
+
+class CellShares:
+    "The shares of the observations, cells, rows and columns."
+
+    def __init__(self, shares: Floats, cell: Ints, keys: Ints) -> None:
+        self.shares, self.cell, self.keys = shares, cell, np.ascontiguousarray(keys.T)
+        self.cells = _sums_by_code(cell, shares)
+        self.margins = [_sums_by_code(codes, self.cells) for codes in self.keys]
+        self.cell_means = _averager(cell, shares)
+        self.margin_means = [_averager(codes, self.cells) for codes in self.keys]
+        self.noise = _sums_by_code(cell, shares**2) / self.cells**2  # a cell mean's, per unit of e
+        spread = 1 - 2 * shares / self.cells[cell] + self.noise[cell]
+        self.repeats = np.flatnonzero(spread > 1e-12)  # the observations that share a cell
+        self.spread = np.sqrt(spread[self.repeats])[:, None]
+        sums = np.array([w @ w for w in (*self.margins, self.cells, shares)])
+        self.K: Floats = sums if len(self.repeats) else sums[:3]
+
+    def split(self, Y: Floats) -> tuple[Floats, list[Floats]]:
+        "The mean of each column of `Y` (observations × columns), and its terms a, g, v and e."
+        means = self.cell_means @ Y
+        mean = self.cells @ means
+        a, g = (average @ means - mean for average in self.margin_means)
+        terms = [a, g, means - mean - a[self.keys[0]] - g[self.keys[1]]]
+        if len(self.repeats):
+            terms.append((Y[self.repeats] - means[self.cell[self.repeats]]) / self.spread)
+        return mean, terms
+
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #21ee652f
+def _margin_moments(p: CellShares, d: int) -> list[float]:
+    "The expectation of Σ w_i â_i² (or that of the columns) for each unit variance."
+    share = p.margins[d][p.keys[d]]
+    spread = [p.cells**2 / share] * 3 + [p.cells**2 * p.noise / share]
+    return [(1.0 if c == d else spread[c].sum()) - K for c, K in enumerate(p.K)]
+
+
+def _cell_moments(p: CellShares) -> list[float]:
+    "The expectation of Σ w_it² v̂_it² for each unit variance."
+    w, (i, t) = p.cells, p.keys
+    wi, wt = p.margins[0][i], p.margins[1][t]
+
+    def total(values: Floats, codes: Ints) -> Floats:
+        return _sums_by_code(codes, values)[codes]
+
+    variances = [  # a row's own effect cancels, but those within the column's mean do not
+        p.K[0] - 2 * total(w * wi, t) / wt + total(w**2, t) / wt**2,
+        p.K[1] - 2 * total(w * wt, i) / wi + total(w**2, i) / wi**2,
+    ]
+    for noise in (np.ones(len(w)), p.noise):
+        s = w**2 * noise
+        own = noise + 2 * s * (1 / w - 1 / (w * wi) - 1 / (w * wt) + 1 / (wi * wt))
+        others = total(s, i) * (1 / wi - 2) / wi + total(s, t) * (1 / wt - 2) / wt
+        variances.append(own + others + s.sum())
+    return [w**2 @ variance for variance in variances[: len(p.K)]]
+
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #ca77d269
+@dataclass(frozen=True, eq=False)
+class FixedPattern(Components):
+    "The terms of an unbalanced two-way layout."
+
+    names: tuple[str, ...]
+    pattern: CellShares
+    terms: tuple[Floats, ...]  # a, g, v and perhaps e, each with k columns
+    weights: tuple[Floats, ...]  # of each term's squares in its raw variance
+    moments: Floats  # M
+
+    def raw(self) -> Floats:
+        return np.stack([(E.T * w) @ E for E, w in zip(self.terms, self.weights, strict=True)])
+
+    @cached_property
+    def unmix(self) -> Floats:
+        out = (self.pattern.K - self.moments[-1])[:, None] * np.linalg.inv(self.moments)
+        out[-1] = np.eye(len(out))[-1]
+        return out
+
+    @property
+    def counts(self) -> Floats:
+        return 1 / self.pattern.K
+
+    def mixed(self, mixers: Floats) -> Self:
+        size = sum(map(len, self.terms)) * mixers.shape[2]
+        require_room(size, "The components", "Test fewer restrictions at once.")
+        return replace(self, terms=tuple(map(np.matmul, self.terms, mixers)))
+
+    def values(self, component: int) -> Floats:
+        return self.terms[component][:, 0]
+
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #0b022e00
+_REMEDY = "Use the default, pattern='random'."
+
+
+def _observations(fit: Fit, columns: Positions) -> tuple[Floats, Floats, Ints]:
+    "For each observation: its values Y, its share of the weight, and its cell."
+    shares, cell = fit.source.shares(), fit.layout.groups((0, 1)).codes[0]
+    Y = fit.source.rows(columns) / shares[:, None]
+    if fit.frequency is None:
+        return Y, shares, cell
+    times = fit.frequency.astype(np.int64)
+    require_room((20 + 4 * Y.shape[1]) * fit.nobs, "The repeated rows", _REMEDY)
+    return Y.repeat(times, axis=0), (shares / times).repeat(times), cell.repeat(times)
+
+
+def _moment_matrix(p: CellShares) -> tuple[Floats, Floats]:
+    "M, and the factor that makes each sum of squares a raw variance."
+    K = p.K
+    moments = np.array([_margin_moments(p, 0), _margin_moments(p, 1), _cell_moments(p), K])
+    moments = moments[: len(K)]
+    moments[3:, :3] = 0  # nothing leaks into the deviations within cells
+    if (np.diag(moments) > 1e-12 * K).all():
+        factors = K / np.diag(moments)
+        moments *= factors[:, None]
+        swamped = (moments[-1, :-1] > (1 - 1e-8) * K[:-1]).any()
+        if np.linalg.cond(moments / K) < 1e8 and not swamped:
+            return moments, factors
+    raise NotApplicable("The clusters overlap too little to tell their effects apart.", _REMEDY)
+
+
+def fixed_pattern(
+    fit: Fit, leverage: bool, notes: list[Note], columns: Positions = None
+) -> FixedPattern:
+    "Decompose a fit's influence values, given the number of observations in each cell."
+    layout = fit.layout
+    if layout.polyadic or layout.ndim != 2:
+        raise NotApplicable("pattern='fixed' is for exactly two crossed dimensions.", _REMEDY)
+    cells, margins = layout.groups((0, 1)), [layout.groups((d,)) for d in (0, 1)]
+    Y, shares, cell = _observations(fit, columns)
+    p = CellShares(shares, cell, cells.keys)
+    moments, factors = _moment_matrix(p)
+    terms = p.split(Y)[1]
+    if leverage:
+        for d, w in enumerate(p.margins):
+            effects = (1 - 1 / w)[:, None] * fit.shifts(margins[d], notes, columns)
+            terms[d] = effects - w @ effects
+        balanced = np.allclose(p.cells * margins[0].size * margins[1].size, 1)
+        if balanced and (cross := second_order(fit, margins[0], margins[1], notes, columns)):
+            terms[2] -= factors_at(cross.left, cross.right, *p.keys)
+    pool = len(p.repeats)
+    squares = [*p.margins, p.cells**2, np.full(pool, p.K[-1] / max(pool, 1))]
+    weights = tuple(f * w for f, w in zip(factors, squares, strict=False))
+    names = (*layout.names, cells.name, "residual") if pool else (*layout.names, "residual")
+    return FixedPattern(names, p, tuple(terms), weights, moments)
+
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #111826a3
+def _drawn_clusters(shares: Floats, uniforms: Floats) -> Ints:
+    "Clusters drawn with probabilities `shares`."
+    return np.searchsorted(np.cumsum(shares)[:-1], uniforms, side="right")
+
+
+def fixed_sampler(parts: FixedPattern, multiplier: str) -> Sampler:
+    "Draws on the observed pattern."
+    p, k = parts.pattern, parts.terms[0].shape[1]
+    sizes, (i, t), pool = [len(w) for w in p.margins], p.keys, len(p.repeats)
+    laws = [law(multiplier, n) for n in sizes]
+    unit = [((n - 1) / n) ** 0.5 for n in sizes]
+    a, g = (parts.terms[d] * unit[d] * (laws[d].c2 / (1 - p.K[d])) ** 0.5 for d in (0, 1))
+    v = parts.terms[2] * (unit[0] * unit[1] * np.sqrt(parts.weights[2]) / p.cells)[:, None]
+    within = Law() if multiplier == "corrected" else law(multiplier, pool)
+
+    def draw(uniforms: Floats, studentise: bool) -> tuple[Floats, Floats | None]:
+        blocks = np.split(np.ascontiguousarray(uniforms.T), np.cumsum(sizes * 2))
+        rows, columns = (
+            _drawn_clusters(w, block) for w, block in zip(p.margins, blocks, strict=False)
+        )
+        omega = laws[0](blocks[2])[i] * laws[1](blocks[3])[t]
+        fraction, picked = np.modf(blocks[4] * pool)
+        signs, picks = within(fraction), picked.astype(np.int64)
+        means, raw = np.empty((len(uniforms), k)), np.empty((len(uniforms), len(p.K), k))
+        for j in range(k):
+            Y = (a[:, j][rows][i] + g[:, j][columns][t] + omega * v[:, [j]])[p.cell]
+            if pool:
+                Y += signs * parts.terms[3][:, j][picks]
+            means[:, j] = p.shares @ Y
+            for c, term in enumerate(p.split(Y)[1] if studentise else []):
+                raw[:, c, j] = parts.weights[c] @ term**2
+        return means, raw if studentise else None
+
+    width = 2 * sum(sizes) + (len(p.cell) if pool else 0)
+    return Sampler(width, 300.0 * k * len(p.cell), draw, 12 * len(p.cell))
+
+# %% ../../../nbs/inference/bootstrap/samplers.ipynb #c83bf532
 def sampler_for(parts: Components, multiplier: str, studentise: bool = True) -> Sampler:
     "The sampler for this kind of decomposition. Its stated cost may depend on `studentise`."
+    if isinstance(parts, FixedPattern):
+        return fixed_sampler(parts, multiplier)
     if isinstance(parts, OneWay):
         return one_way_sampler(parts, multiplier)
     if isinstance(parts, TwoWay | Dyadic):

@@ -177,9 +177,9 @@ def _from_totals(
                 union = alternating_sum(
                     (len(part), margins[part].totals_at(at)) for part, at in places.items()
                 )
-                moves, gone = estimator.shift(union)
+                moves, not_estimable = estimator.shift(union)
                 own.shifts[places[dims]] = moves[:, columns]
-                unidentified |= gone
+                unidentified |= not_estimable
                 if len(dims) > 1:
                     shifts = [(len(part), margins[part].shifts[at]) for part, at in places.items()]
                     excess += overcount(shifts, own.shape, sum(layout.shape))

@@ -12,6 +12,7 @@ import pickle
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -111,12 +112,10 @@ class MeanLikelihood(LikelihoodRatio):
 # %% ../../../nbs/inference/mel/likelihood.ipynb #ccce1566
 def edge(statistic: Callable[[float], float], critical: float) -> float:
     "The first distance, in standard errors, at which `statistic` reaches `critical`."
-    known: dict[float, float] = {}
 
+    @cache
     def over(distance: float) -> float:
-        if distance not in known:
-            known[distance] = math.sqrt(min(statistic(distance), 100 * critical)) - critical**0.5
-        return known[distance]
+        return math.sqrt(min(statistic(distance), 100 * critical)) - critical**0.5
 
     if over(0.0) > 0:
         return math.nan
