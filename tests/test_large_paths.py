@@ -4,10 +4,11 @@ Each threshold is moved in turn, so that a small case crosses it. The test also 
 did then take another path, and that every threshold in the package has a case.
 """
 
+import re
 import sys
 import threading
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,7 @@ def line(formula="y ~ x + z"):
 
 
 def two_way():
-    return tc.ols("y ~ x", scattered((30, 24), 0.15), cluster=["i", "j"])
+    return tc.ols("y ~ x", scattered((40, 36), 0.08), cluster=["i", "j"])
 
 
 def three_way():
@@ -78,6 +79,11 @@ def links():
     return sparse.csr_array(np.triu(np.random.default_rng(3).random((25, 25)) < 0.3, 1) * 1.0)
 
 
+def flows():
+    "Directed, valued, and with a diagonal."
+    return sparse.random_array((25, 25), density=0.15, rng=3, format="csr")
+
+
 def from_dask():
     import dask.dataframe as dd
 
@@ -104,6 +110,37 @@ def wild(formula, **options):
     return run
 
 
+def dates():
+    df = panel()
+    df = df.assign(x=df.x.shift(fill_value=0.5), a=(df.year + 10).map("2020-01-{}".format))
+    return numbers(tc.infer(tc.ols("y ~ x", df, cluster=["firm", "a"])))
+
+
+def three_effects():
+    fit = tc.ols("y ~ x | i + j + t", scattered((20, 12, 10), 0.1), cluster="i")
+    return numbers(tc.sandwich(fit))
+
+
+def rank():
+    fit = tc.ols(
+        "y ~ x | i + j + t",
+        scattered((20, 12, 10), 0.1).assign(g=lambda df: df.index // 8),
+        cluster="g",
+    )
+    return np.array([fit.rank])
+
+
+def subgraphs():
+    patterns = ["triangle", [(0, 1), (1, 2), (2, 3), (3, 0)]]
+    fits = [tc.subgraph_density(links() + links().T, pattern) for pattern in patterns]
+    return numbers(*map(tc.analytic, fits), *map(tc.jackknife, fits))
+
+
+def experiment():
+    df = table(np.arange(8).repeat(30)[:, None])
+    return numbers(tc.tscb("y ~ d", df.assign(d=1 * (df.w > 0)), cluster="i", **FEW))
+
+
 def spectrum():
     fit = tc.mean("y", scattered((30, 24), 0.6), cluster=["i", "j"])
     return np.asarray(tc.decompose(fit).spectrum(3), float).ravel()
@@ -112,6 +149,7 @@ def spectrum():
 def product_shares():
     rng = np.random.default_rng(4)
     cells = np.outer(rng.normal(size=12), rng.normal(size=9)) + rng.normal(size=(12, 9))
+    cells += rng.normal(size=(12, 1)) + rng.normal(size=9)
     return leading_shares(cells.ravel(), *np.indices((12, 9)).reshape(2, -1), (12, 9))
 
 
@@ -121,7 +159,7 @@ def bridges():
 
 CASES = {
     "leave out, least squares": leave_out(line),
-    "leave out, dyads": leave_out(dyads),
+    "leave out, dyads": lambda: numbers(tc.jackknife(dyads())),
     "leave out, three ways": leave_out(three_way),
     "leave out, effects": leave_out(lambda: line("y ~ x | firm + year")),
     "leave out, workers": lambda: numbers(tc.jackknife(jobs())),
@@ -130,6 +168,17 @@ CASES = {
     "function": leave_out(lambda: tc.transform(line(), lambda b: b["x"] / b["Intercept"])),
     "draws, two ways": drawn(two_way),
     "draws, dyads": drawn(dyads),
+    "draws, two ways uncorrected": lambda: numbers(tc.bootstrap(two_way(), leverage=False, **FEW)),
+    "draws, dyads uncorrected": lambda: numbers(tc.bootstrap(dyads(), leverage=False, **FEW)),
+    "network": drawn(lambda: tc.mean(links(), polyadic=True)),
+    "flows": drawn(lambda: tc.mean(flows(), polyadic=True, diagonal=True)),
+    "sparse array": drawn(lambda: tc.mean(flows()[:, :20])),
+    "dates": dates,
+    "three effects": three_effects,
+    "rank": rank,
+    "subgraphs": subgraphs,
+    "U-statistic": drawn(lambda: tc.ustat(lambda a, b: np.abs(a - b), panel().x[:15].to_numpy())),
+    "experiment": experiment,
     "draws, three ways": drawn(three_way),
     "weights, least squares": reweighted(two_way),
     "weights, mean": reweighted(lambda: tc.mean("y", panel(), cluster=IDS)),
@@ -148,14 +197,15 @@ LEAVE_OUT = ["leave out, least squares", "leave out, dyads", "leave out, three w
 DRAWS = ["draws, two ways", "draws, dyads", "draws, three ways"]
 WEIGHTS = ["weights, least squares", "weights, mean"]
 REFITS = ["leave out, logit", "leave out, Poisson"]
+EFFECTS = ["leave out, effects", "leave out, workers", "three effects"]
+BY_GRAPH = dict(MAX_MATRIX_WORK=0, LEAST_PATIENCE=1, GRAPH_COST_PER_ROW=0, GRAPH_FIXED_COST=0)
 PATHS = [
     ({"BLOCK_NUMBERS": 20}, LEAVE_OUT, SAME),
     ({"MAX_NARROW": 0}, LEAVE_OUT, SAME),
     ({"MAX_NARROW": 0, "BATCH_NUMBERS": 20}, LEAVE_OUT, SAME),
     ({"MAX_REMEMBERED": 0}, LEAVE_OUT[:1], SAME),
     ({"MAX_STORED": 0}, [LEAVE_OUT[0], LEAVE_OUT[2]], SAME),
-    ({"MAX_EMPTY": 0}, [LEAVE_OUT[0], LEAVE_OUT[2]], SAME),
-    ({"UNION_NUMBERS": 50}, LEAVE_OUT, SAME),
+    ({"UNION_NUMBERS": 50}, [LEAVE_OUT[0], LEAVE_OUT[2]], SAME),
     ({"MAX_ONE_BY_ONE": 0}, ["function"], SAME),
     ({"FALL_NUMBERS": 40}, ["leave out, effects", *REFITS], SAME),
     ({"MAX_LEVEL_ROWS": 0}, ["leave out, workers"], 1e-5),  # refits stop at 1e-6 standard errors
@@ -167,9 +217,33 @@ PATHS = [
     ({"CHEAP_VISITS": 0}, REFITS, 1e-3),  # the two looser tolerances, as documented
     ({"CHEAP_VISITS": 0, "DEAR_VISITS": 0}, REFITS, 1e-2),
     ({"LEAST_VISIT": 1e9}, REFITS, 1e-2),
-    ({"MAX_WHOLE": 0}, DRAWS[:2], SAME),
-    ({"MAX_WHOLE": 0, "FULL": 0}, DRAWS[1:2], SAME),
+    ({"MAX_WHOLE": 0}, ["draws, two ways uncorrected", "draws, dyads uncorrected"], SAME),
+    ({"SPARSE": 0.5}, ["draws, dyads uncorrected"], SAME),
+    ({"MAX_WHOLE": 0, "FULL": 1}, ["network"], SAME),
     ({"MAX_ALL_LISTED": 0}, DRAWS[2:], SAME),
+    ({"MAX_ALL_LISTED": 0, "LISTED_PER_FILLED": 0}, DRAWS[2:], SAME),
+    ({"DENSE_STEP": np.inf}, DRAWS[2:], SAME),
+    ({"MAX_DENSE_NODES": 0}, ["network", "flows"], SAME),
+    ({"MAX_DENSE_NODES": 0, "MAX_WHOLE": 0, "FULL": 1}, ["network", "flows"], SAME),
+    ({"MAX_DENSE_CELLS": 0}, ["sparse array"], SAME),
+    ({"SLOTS_PER_ROW": 0, "SPARE_SLOTS": 0}, LEAVE_OUT, SAME),
+    ({"FIRST_VALUES": 1}, ["dates"], SAME),
+    ({"MANY_LABELS": 0, "FIRST_LABELS": 3}, ["dates"], SAME),
+    ({"SMALL_JOB": 0}, DRAWS[:1], SAME),
+    ({"MAX_MATRIX_WORK": 0}, EFFECTS, SAME),
+    ({"MAX_MATRIX_WORK": 0, "TABLE_ENTRIES_PER_ROW": 0}, EFFECTS, SAME),
+    (BY_GRAPH, EFFECTS[1:], SAME),
+    ({"MAX_FACTORED_COLUMNS": 0}, ["rank"], SAME),  # a bound, which connected data attain
+    ({"MAX_FACTORED_ENTRIES": 0}, ["rank"], SAME),
+    ({"MIN_LINKED_LEVELS": 1000}, ["leave out, workers"], 1e-5),
+    ({"BLOCK_PAIRS": 16}, ["subgraphs"], SAME),
+    ({"DENSE_ONE_IN": 0}, ["subgraphs"], SAME),
+    ({"DENSE_ONE_IN": 0, "BLOCK_PAIRS": 16}, ["subgraphs"], SAME),
+    ({"ROOTS_PER_CHECK": 1}, ["subgraphs"], SAME),
+    ({"BATCH_NUMBERS": 8}, ["U-statistic"], SAME),
+    ({"BATCH_DRAWS": 7}, ["experiment"], SAME),
+    ({"BATCH_ROWS": 1}, ["experiment"], SAME),
+    ({"BATCH_CLUSTERS": 1}, ["experiment"], SAME),
     ({"MAX_EXACT_SVD": 0}, ["singular values"], SAME),
     ({"_MAX_EXACT_CELLS": 0}, ["shares of products"], 1e-3),
     ({"_BRIDGE_NUMBERS": 100}, ["bridges"], SAME),
@@ -246,3 +320,55 @@ def test_the_large_path_gives_the_same_answer(settings, case, tolerance, monkeyp
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=1e-3 * tolerance)
     assert visits != usual_visits or (found != expected).any(), "The threshold was not crossed."
+
+
+@pytest.mark.parametrize("dear, allowed", [(np.inf, 1e-3), (0, 1e-2)])
+def test_refits_go_on_until_the_formula_is_as_near_as_documented(dear, allowed, monkeypatch):
+    "The one-step formula errs by more than `allowed` here, so stopping early would show."
+    rng = np.random.default_rng(5)
+    df = pd.DataFrame({"g": np.arange(60).repeat(3), "x": rng.normal(size=180)})
+    df["y"] = rng.poisson(np.exp(df.x + rng.normal(size=60)[df.g]))
+    model = partial(tc.glm, "y ~ x", family="poisson", cluster="g")
+    literal = np.array([model(df[df.g != g]).params for g in range(60)])
+    for name, value in {"MAX_MONOMIALS": 0, "CHEAP_VISITS": 0, "DEAR_VISITS": dear}.items():
+        move(monkeypatch, name, value)
+    fit = model(df)
+    se = np.linalg.norm(literal - fit.params.to_numpy(), axis=0)
+    errors = np.abs(fit.leave_out("g").to_numpy() - literal) / se
+    assert 1e-8 < errors.max() < allowed
+
+
+# Past these a correction is left out, so the answer moves, and the result must say so.
+WITH_A_NOTE = [
+    ("MAX_EMPTY", lambda: tc.mel(three_way())),
+    ("MAX_SECOND_ORDER", lambda: tc.analytic(two_way())),
+    ("MAX_SECOND_ORDER", lambda: tc.analytic(three_way())),
+    ("MAX_WHOLE", lambda: tc.analytic(dyads())),
+]
+
+
+@pytest.mark.parametrize("name, run", WITH_A_NOTE)
+def test_a_path_that_approximates_says_so(name, run, monkeypatch):
+    before = run()
+    move(monkeypatch, name, 0)
+    after = run()
+    added = [each.cause for each in after.notes if each not in before.notes]
+    assert tc.notes.ApproximationWarning in added
+    assert (after.se != before.se).any()
+
+
+# The other numbers that have names. None chooses between two ways to the same answer.
+LIMITS = """MAX_DENSE MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_RECTIFY MAX_SETS
+MAX_STEPS MAX_TERMS MIN_DRAWS WATCHED_SECONDS"""
+COSTS = """CELL_WORK HEAVY_DRAWS HEAVY_WORK LOOP_DRAWS MAX_BLOCK_SECONDS PANELS REFIT_WORK
+SINGLE_CLUSTERS TERM_WORK"""
+PARTS_OF_A_DEFINITION = """BLOCK MAX_INFORMATION MAX_MANY_FLIPS MAX_REFITTED MAX_REFITTED_ROWS
+MAX_REPEATED PRODUCT_PER_FILLED REPLAYED ROUGH SPARE_CELLS TEXTS_READ TIE TOLERANCE VERY_WIDE WEAK_F
+_OUTSIDE"""
+
+
+def test_every_threshold_has_a_case():
+    text = "\n".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    named = set(re.findall(r"^([A-Z_]+) = \d", text, re.M))
+    moved = {name for settings, _, _ in PATHS for name in settings} | dict(WITH_A_NOTE).keys()
+    assert named - moved == {*LIMITS.split(), *COSTS.split(), *PARTS_OF_A_DEFINITION.split()}

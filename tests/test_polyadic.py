@@ -233,12 +233,7 @@ def test_matrix_products_give_the_general_bootstrap(ids, fill, stored, monkeypat
     assert_same_bootstrap(special, multiway(fit, False, [], stored or ids == "nodes"))
 
 
-OTHER_RULE = pytest.mark.xfail(
-    strict=True, reason="The decompositions skip the second-order term at different fills."
-)
-
-
-@pytest.mark.parametrize("fill", [0.03, pytest.param(0.12, marks=OTHER_RULE), 0.3, 1])
+@pytest.mark.parametrize("fill", [0.03, 0.07, 0.12, 0.3, 1])
 @pytest.mark.parametrize("ids", ["cluster", "nodes"])
 def test_leverage_corrects_two_indices_as_it_does_any_number(ids, fill, monkeypatch):
     monkeypatch.setattr(samplers, "SINGLE_CELLS", np.inf)

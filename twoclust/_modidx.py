@@ -265,6 +265,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                    'twoclust/core/anova/two_way.py'),
                                              'twoclust.core.anova.two_way.dyadic': ( 'core/anova/two_way.html#dyadic',
                                                                                      'twoclust/core/anova/two_way.py'),
+                                             'twoclust.core.anova.two_way.is_very_sparse': ( 'core/anova/two_way.html#is_very_sparse',
+                                                                                             'twoclust/core/anova/two_way.py'),
                                              'twoclust.core.anova.two_way.leading_singular_values': ( 'core/anova/two_way.html#leading_singular_values',
                                                                                                       'twoclust/core/anova/two_way.py'),
                                              'twoclust.core.anova.two_way.operands': ( 'core/anova/two_way.html#operands',

@@ -143,7 +143,7 @@ def _totals(lattice: Lattice, finest: Floats) -> dict[Level, Floats]:
     return totals
 
 # %% ../../../nbs/core/anova/multiway.ipynb #deeb55b6
-PRODUCT_PER_FILLED = 5  # cells that a product may fill for each cell with data
+PRODUCT_PER_FILLED = 5  # cells that a product of three indices may fill for each cell with data
 SPARE_CELLS = 2**14  # that it may fill beyond those
 
 
@@ -187,7 +187,12 @@ def corrected_margins(fit: Fit, notes: list[Note], columns: Positions) -> dict[L
         for first in list(product(*(range(count + 1) for count in level)))[1:-1]:
             second = tuple(whole - part for whole, part in zip(level, first, strict=True))
             size = groups[first].size * len(scores[second].keys)
-            if size > PRODUCT_PER_FILLED * comb(level[0], first[0]) * filled.size + SPARE_CELLS:
+            if sum(level) == 2:
+                skipped = two_way.is_very_sparse(filled.size, cell_count(populations, level))
+            else:
+                allowed = PRODUCT_PER_FILLED * comb(level[0], first[0]) * filled.size
+                skipped = size > allowed + SPARE_CELLS
+            if skipped:
                 continue
             if max(size, groups[first].size * width) * width > components.MAX_SECOND_ORDER:
                 too_large = True

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MAX_EXACT_SVD', 'SPARSE', 'MAX_WHOLE', 'FULL', 'DenseResidual', 'SparsePlusLowRank', 'SparseResidual', 'operands',
-           'leading_singular_values', 'TwoWay', 'two_way', 'split_pairs', 'Dyadic', 'dyadic']
+           'leading_singular_values', 'TwoWay', 'is_very_sparse', 'two_way', 'split_pairs', 'Dyadic', 'dyadic']
 
 # %% ../../../nbs/core/anova/two_way.ipynb #7af38127
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from .lattice import Levels, Population, check_nodes, level_names
 from ..fit import Fit
 from ..inputs import Floats, Ints, require_room
 from ..layout import cluster_totals
-from ..notes import Note
+from ..notes import ApproximationWarning, Note, note
 from ..source import Positions
 from ...theory.bootstrap import sparse_product, squared_parts
 from ...theory.hoeffding import NET, double_centre, square_scales
@@ -240,6 +240,11 @@ SPARSE = 0.05  # the share of filled cells up to which a layout counts as very s
 MAX_WHOLE = 2**24  # numbers up to which a residual with many empty cells is still stored whole
 
 
+def is_very_sparse(filled: int, cells: int) -> bool:
+    "Whether so few cells of two indices are filled that their second-order term is skipped."
+    return filled <= SPARSE * cells
+
+
 def _worth_storing(N: int, T: int, filled: int, k: int, cross: SecondOrder | None) -> bool:
     "Whether to store W whole."
     implicit = filled + (N + T) * _rank(cross) ** 2 // 4
@@ -258,7 +263,7 @@ def two_way(
     influence = fit.source.rows(columns)
     k, filled = influence.shape[1], N * T if layout.grid else layout.groups((0, 1)).size
     cross = None
-    if leverage and filled > SPARSE * N * T:
+    if leverage and not is_very_sparse(filled, N * T):
         cross = second_order(fit, layout.groups((0,)), layout.groups((1,)), notes, columns)
     if dense is None:
         dense = _worth_storing(N, T, filled, k, cross)
@@ -387,12 +392,20 @@ def dyadic(
     pairs = fit.layout.groups((0, 1))
     influence = fit.source.rows(columns)
     cells = comb(N, 2) * pairs.sums(influence)
+    wants_term = leverage and not is_very_sparse(pairs.size, comb(N, 2))
     if dense is None:  # judged on all the coefficients, so that asking for fewer changes no answer
         dense = _worth_storing_pairs(pairs.size, N, len(fit.params))
+        if wants_term and not dense and not is_balanced_mean(fit):
+            note(
+                notes,
+                ApproximationWarning,
+                "There are too many pairs for the second-order term, so the intervals may be "
+                "wider than they need be.",
+            )
     effects, residual = split_pairs(pairs.keys, cells, N, dense)
     if leverage:
         effects = cluster_effects(fit, 0, True, notes, columns) / 2
-        if isinstance(residual, DenseResidual):
+        if wants_term and isinstance(residual, DenseResidual):
             _subtract_second_order(residual.array, fit, notes, columns)
     elif fit.layout.diagonal:
         effects = comb(N, 2) / (N - 2) * cluster_totals(fit.layout, 0, influence)
