@@ -233,7 +233,7 @@ def anderson_rubin(
     0   0.16   0.29
     """
     if not isinstance(fit, Fit):
-        raise TypeError(f"tc.anderson_rubin takes a fit from tc.iv, not a {type(fit).__name__}.")
+        raise TypeError("tc.anderson_rubin takes a fit. Make one with tc.iv first.")
     if fit.stages is None:
         raise NotApplicable("This fit has no instruments.", "Pass a fit from tc.iv.")
     if len(names := fit.stages.endogenous) > 1:

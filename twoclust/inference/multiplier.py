@@ -302,13 +302,14 @@ def fit_or_statistic(
                 "weights). A fit has its own, and options such as draws= are passed by name."
             )
         return as_fit(fit)
+    statistic = fit
     if data is None:
         raise TypeError("A statistic needs a table: pass it second, with cluster= or nodes=.")
     sample = Sample(data, diagonal=diagonal, **layout)
     sample.close()
     rows = sample.frame[sample.keep].copy()
     weights = np.ones(len(rows)) if sample.weights is None else sample.weights
-    names, estimates = _statistic_at(fit, rows, weights.copy())
+    names, estimates = _statistic_at(statistic, rows, weights.copy())
     if not np.isfinite(estimates).all():
         raise ValueError(
             "The statistic is not finite on the sample itself. Drop the rows with missing or "
@@ -321,7 +322,7 @@ def fit_or_statistic(
             f"The statistic was given missing values in {listing(gaps)}. If it uses those "
             "columns, drop the rows first; if not, leave the columns out.",
         )
-    estimator = StatisticEstimator(fit, rows, weights, names, estimates)
+    estimator = StatisticEstimator(statistic, rows, weights, names, estimates)
     if not np.allclose(estimator.reweight(np.full(len(rows), 2.0)) + estimates, estimates, 0.1, 0):
         note(
             sample.notes,
@@ -331,7 +332,7 @@ def fit_or_statistic(
         )
     k = len(estimates)
     names = names or (["statistic"] if k == 1 else [f"statistic{j}" for j in range(k)])
-    model = f"Statistic: {getattr(fit, '__name__', type(fit).__name__)}"
+    model = f"Statistic: {getattr(statistic, '__name__', type(statistic).__name__)}"
     return sample.fit(model, names, estimates, None, estimator, make_source=StatisticSource)
 
 # %% ../../nbs/inference/multiplier.ipynb #9dae51ca
