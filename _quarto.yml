@@ -1,6 +1,7 @@
 project:
   type: website
   output-dir: _docs
+  render: ["nbs/**/*.ipynb"]
 website:
   title: twoclust
   page-navigation: true
