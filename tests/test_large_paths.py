@@ -10,6 +10,7 @@ import threading
 from collections import Counter
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from cases import IDS, panel
 from scipy import sparse
 
 import twoclust as tc
+from twoclust.core.estimator import members
+from twoclust.models.leave_out.refits import RefittingEstimator
 from twoclust.theory.regimes import leading_shares
 from twoclust.theory.time_order import bridge_draws
 
@@ -340,6 +343,28 @@ def test_refits_go_on_until_the_formula_is_as_near_as_documented(dear, allowed, 
     se = np.linalg.norm(literal - fit.params.to_numpy(), axis=0)
     errors = np.abs(fit.leave_out("g").to_numpy() - literal) / se
     assert 1e-8 < errors.max() < 2 * allowed
+
+
+@pytest.mark.parametrize(
+    "cheap, dear, tolerance", [(np.inf, np.inf, 1e-6), (0, np.inf, 1e-3), (0, 0, 1e-2)]
+)
+def test_refits_stop_after_three_that_agree(cheap, dear, tolerance, monkeypatch):
+    "A made-up formula, whose error halves from each group to the next less influential one."
+    formula = np.linspace(2, 1, 40)[:, None]
+    errors = 0.1 * 0.5 ** np.arange(40)[:, None]  # in standard errors
+    truth = formula + errors * np.linalg.norm(formula)
+    estimator = SimpleNamespace(
+        products=SimpleNamespace(Z=formula),
+        _known={},
+        approximate=lambda block: formula[block.starts[:1]],
+        refit_totals=lambda factors, line: truth[factors == 0][0],
+        shift=lambda totals: SimpleNamespace(shift=totals),
+    )
+    move(monkeypatch, "CHEAP_VISITS", cheap)
+    move(monkeypatch, "DEAR_VISITS", dear)
+    everyone = members([np.arange(40)], 40)
+    redone = RefittingEstimator._check(estimator, None, everyone, formula.copy(), np.zeros(40))
+    assert len(redone) == np.count_nonzero(errors > tolerance) + 3
 
 
 # Past these a correction is left out, so the answer moves, and the result must say so.

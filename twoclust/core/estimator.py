@@ -148,12 +148,16 @@ class Estimator:
 # %% ../../nbs/core/estimator.ipynb #509a0904
 @kernel
 def _add_outer(out: Floats, codes: Ints, left: Floats, right: Floats) -> None:
+    line = np.empty(right.shape[1])  # a contiguous copy lets the inner loop use vector instructions
     for row in range(codes.size):
         if codes[row] < 0:  # in no group
             continue
+        for b in range(line.size):
+            line[b] = right[row, b]
         for a in range(left.shape[1]):
-            for b in range(right.shape[1]):
-                out[codes[row], a, b] += left[row, a] * right[row, b]
+            factor, target = left[row, a], out[codes[row], a]
+            for b in range(line.size):
+                target[b] += factor * line[b]
 
 
 def linearise(left: Floats, right: Floats, resid: Floats, to_params: Floats) -> Linearised:
