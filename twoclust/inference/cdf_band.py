@@ -31,7 +31,7 @@ from twoclust.core.inputs import (
 from ..core.layout import stand_in_codes
 from ..core.notes import DrawsWarning, Note, note
 from ..core.result import check_level
-from ..core.results.display import Report, Summarised, counted
+from ..core.results.display import Report, Summarised, axes_or_new, counted
 from ..core.results.distributions import TooFewDraws, upper_critical, upper_pvalue
 from .multiplier import WEIGHT_LAWS, Reweighter, draw_moves, require_draws
 from ..theory.compiling import kernel
@@ -210,10 +210,7 @@ class Band(Summarised):
         matplotlib.axes.Axes
             The axes drawn on.
         """
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            ax = plt.subplots(figsize=(6, 3), layout="constrained")[1]
+        ax = axes_or_new(ax, (6, 3))
         table = self.to_frame(level)
         label = f"{100 * level:g}% uniform band"
         ax.fill_between(table.index, table.lower, table.upper, step="post", alpha=0.25, label=label)

@@ -18,7 +18,7 @@ from ..core.fit import Fit, Indicator
 from ..core.inputs import Flags, Floats, public
 from ..core.notes import DrawsWarning, note
 from ..core.result import Result
-from ..core.results.display import plain_legend, plain_ticks
+from ..core.results.display import axes_or_new, plain_legend, plain_ticks
 from ..core.results.distributions import TooFewDraws
 from ..core.results.hypotheses import find_term, read_levels
 from ..inference.infer import infer
@@ -172,7 +172,6 @@ def event_plot(
     >>> tc.event_plot(fit).get_xlabel()
     'year'
     """
-    import matplotlib.pyplot as plt
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
@@ -189,8 +188,7 @@ def event_plot(
     width = step * min(0.45, 0.75 / len(results))
     shown = np.concatenate([[0.0], *(table.to_numpy().ravel() for table in tables)])
     low, high = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()
-    if ax is None:
-        ax = plt.subplots(figsize=(6, 3.2), layout="constrained")[1]
+    ax = axes_or_new(ax, (6, 3.2))
     handles: list[Any] = []
     for at, (label, found, table) in enumerate(zip(results, terms, tables, strict=True)):
         x = np.array([places[found.levels[name]] for name in table.index])

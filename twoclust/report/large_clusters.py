@@ -15,6 +15,7 @@ from ..core.data.arrays import as_fit
 from ..core.fit import Fit, FitOrArray
 from ..core.inputs import Floats, NotApplicable, listing, public
 from ..core.layout import Groups
+from ..core.results.display import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +89,6 @@ def hill_plot(
     >>> tc.hill_plot(fit).get_title()
     'Sizes of city'
     """
-    import matplotlib.pyplot as plt
     from scipy.special import gammaincinv
 
     fit = as_fit(fit)
@@ -98,8 +98,7 @@ def hill_plot(
     k = np.flatnonzero(np.isfinite(index)) + 1
     if not len(k):
         raise NotApplicable(f"The larger clusters of {groups.name!r} are equal: there is no tail.")
-    if ax is None:
-        ax = plt.subplots(figsize=(5.5, 2.8), layout="constrained")[1]
+    ax = axes_or_new(ax, (5.5, 2.8))
     index = index[k - 1]
     ax.fill_between(k, *(index * gammaincinv(k, p) / k for p in (0.025, 0.975)), alpha=0.2)
     ax.plot(k, index, marker="." if len(k) < 50 else None)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['show_value', 'show_id', 'counted', 'show_pvalue', 'Report', 'Summarised', 'printable', 'joined_effects',
-           'plain_ticks', 'plain_legend', 'forest']
+           'plain_ticks', 'plain_legend', 'axes_or_new', 'forest']
 
 # %% ../../../nbs/core/results/display.ipynb #8166ed15
 import re
@@ -217,14 +217,20 @@ def plain_legend(
         text.set(text=str(label), parse_math=False)
 
 # %% ../../../nbs/core/results/display.ipynb #d554f38a
+def axes_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+    "`ax`, or if it is None the axes of a new figure of this size in inches."
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    return ax
+
+
 def forest(
     table: pd.DataFrame, ax: "Axes | None" = None, title: str = "", colors: Any = "C0"
 ) -> "Axes":
     "Plot the `estimate`, `lower` and `upper` of each row, and return the axes."
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(6, 1.1 + 0.35 * len(table)), layout="constrained")[1]
+    ax = axes_or_new(ax, (6, 1.1 + 0.35 * len(table)))
     places = np.arange(len(table))
     limits = table[["lower", "upper"]].to_numpy()
     shown = np.concatenate([limits[np.isfinite(limits)], table["estimate"]])

@@ -24,6 +24,7 @@ from ...core.inputs import Floats, listing, progress, public_methods
 from ...core.layout import Groups
 from ...core.notes import ApproximationWarning, WideIntervalWarning, note
 from ...core.result import Result, check_level
+from ...core.results.display import axes_or_new
 from ...core.results.distributions import ReferenceDistribution, Test, sup_critical, whitener
 from ...core.results.hypotheses import find_name
 from ...theory.dual import mean_interval, solve_dual
@@ -127,14 +128,6 @@ def edge(statistic: Callable[[float], float], critical: float) -> float:
     return float(optimize.brentq(over, inner, outer, xtol=1e-8))
 
 # %% ../../../nbs/inference/mel/likelihood.ipynb #a380b5cf
-def _new_axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    return ax
-
-
 def _legend_above(ax: "Axes") -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize="small", frameon=False)
 
@@ -194,7 +187,7 @@ class LikelihoodResult(Result):
         critical, se = special.chdtri(1, 1 - check_level(level)), self.se[name]
         gaps = R @ self.reference.centre + se * critical**0.5 * np.linspace(-1.9, 1.9, 77)
         profile = [self.reference.statistic(R, gap) for gap in gaps[:, None]]
-        ax = _new_axes(ax, (5, 3))
+        ax = axes_or_new(ax, (5, 3))
         ax.plot(self.params[name] + gaps, profile, label="likelihood ratio")
         ax.plot(self.params[name] + gaps, (gaps / se) ** 2, "--", label="Wald")
         ax.axhline(critical, color="0.6", linewidth=0.8, label=f"{100 * level:g}%")
@@ -238,7 +231,7 @@ class LikelihoodResult(Result):
             return ray * edge(lambda t: self.reference.statistic(R, centre + t * ray), critical)
 
         outline = estimate + centre + np.array([reach(ray) for ray in rays])
-        ax = _new_axes(ax, (4, 3.5))
+        ax = axes_or_new(ax, (4, 3.5))
         ax.plot(*outline.T, label=f"likelihood ratio, {100 * level:g}%")
         ax.plot(*(estimate + critical**0.5 * rays).T, "--", label="Wald")
         ax.plot(*estimate, "k+")
