@@ -114,8 +114,14 @@ website:
               - nbs/models/subgraphs.ipynb
               - nbs/models/transform.ipynb
               - nbs/models/ustat.ipynb
-              - nbs/models/dask/cell_sums.ipynb
+              - nbs/models/dask/linear.ipynb
+              - nbs/models/dask/likelihood.ipynb
+              - nbs/models/dask/blocks.ipynb
               - nbs/models/dask/partitions.ipynb
+              - nbs/models/dask/sample.ipynb
+              - nbs/models/dask/cells.ipynb
+              - nbs/models/dask/effects.ipynb
+              - nbs/models/dask/products.ipynb
               - nbs/models/graphs/patterns.ipynb
               - nbs/models/leave_out/refits.ipynb
               - nbs/models/peers/readers.ipynb

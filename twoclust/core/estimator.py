@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['MAX_REMEMBERED', 'MAX_NARROW', 'MAX_CROSS_PRODUCTS', 'BLOCK_NUMBERS', 'BATCH_NUMBERS', 'LeaveOut', 'Linearised',
-           'WeightedSums', 'Absorber', 'Regression', 'Estimator', 'linearise', 'weight_shares', 'FirstOrderEstimator',
-           'MeanEstimator', 'undetermined', 'downdate', 'solve_open', 'solve_step', 'LinearEstimator', 'Members',
-           'members', 'equal_sizes', 'solve_stack', 'wide_steps']
+           'WeightedSums', 'Absorber', 'Regression', 'Estimator', 'add_outer', 'linearise', 'weight_shares',
+           'FirstOrderEstimator', 'MeanEstimator', 'undetermined', 'downdate', 'solve_open', 'solve_step',
+           'LinearEstimator', 'Members', 'members', 'equal_sizes', 'solve_stack', 'wide_steps']
 
 # %% ../../nbs/core/estimator.ipynb #c57d060d
 from collections.abc import Callable, Iterator, Sequence
@@ -147,7 +147,7 @@ class Estimator:
 
 # %% ../../nbs/core/estimator.ipynb #509a0904
 @kernel
-def _add_outer(out: Floats, codes: Ints, left: Floats, right: Floats) -> None:
+def add_outer(out: Floats, codes: Ints, left: Floats, right: Floats) -> None:
     line = np.empty(right.shape[1])  # a contiguous copy lets the inner loop use vector instructions
     for row in range(codes.size):
         if codes[row] < 0:  # in no group
@@ -169,7 +169,7 @@ def linearise(left: Floats, right: Floats, resid: Floats, to_params: Floats) -> 
         require_room(groups.size * m * m, "The clusters' shares of the Jacobian", remedy)
         out = np.zeros((groups.size, m, m))
         for codes in groups.codes:
-            _add_outer(out, codes, left, right)
+            add_outer(out, codes, left, right)
         return out
 
     def information(groups: Groups) -> Floats:
@@ -423,6 +423,15 @@ class Members(NamedTuple):
 
     rows: Ints
     starts: Ints
+
+    @property
+    def size(self) -> int:
+        "The number of groups."
+        return len(self.starts) - 1
+
+    def part(self, first: int, count: int) -> "Members":
+        "Up to `count` of the groups, from `first` on."
+        return Members(self.rows, self.starts[first : first + count + 1])
 
 
 @kernel

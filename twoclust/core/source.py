@@ -14,7 +14,7 @@ import numpy as np
 
 from .estimator import weight_shares
 from .inputs import Flags, Floats
-from .layout import no_rows
+from .layout import Summariser, no_rows, outer_products
 from .notes import Note
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ class Source:
     fit: "Fit"
     has_rows: ClassVar[bool] = True
     has_observations: ClassVar[bool] = True  # whether those rows are the data's own
+    rows_at_hand: ClassVar[bool] = True  # or must first be fetched, and may not fit
 
     # The rows themselves
 
@@ -57,14 +58,33 @@ class Source:
 
     # Sums
 
+    def _values(self, columns: Positions) -> Floats:
+        "The influence values, in a form that the layout's groups can sum."
+        return self.rows(columns)
+
     def totals(self, dims: Sequence[int], columns: Positions = None) -> Floats:
         "The total influence of each group of rows that agree along `dims`, groups × k."
-        return self.fit.layout.groups(dims).sums(self.rows(columns))
+        return self.fit.layout.groups(dims).sums(self._values(columns))
 
-    def gram(self, dims: Sequence[int]) -> Floats:
+    def add_up(
+        self,
+        dims: Sequence[int],
+        summarise: Summariser,
+        columns: Positions = None,
+        along: int | None = None,
+    ) -> Floats:
+        "A sum over those groups, as `Groups.add_up` defines it. It needs no list of them all."
+        return self.fit.layout.groups(dims).add_up(self._values(columns), summarise, along)
+
+    def gram(self, dims: Sequence[int], columns: Positions = None) -> Floats:
         "The sum over those groups of the outer products of their totals, k × k."
-        totals = self.totals(dims)
-        return totals.T @ totals
+        return self.add_up(dims, outer_products, columns)
+
+    def independent_se(self) -> Floats:
+        "The standard errors if all observations, repeated ones too, were independent."
+        if self.fit.frequency is None:
+            return np.sqrt(self.squares())
+        return np.sqrt((1 / self.fit.frequency) @ self.rows() ** 2)
 
     def squares(self) -> Floats:
         "A rough variance of each estimate, beside which rounding error can be recognised."

@@ -15,7 +15,7 @@ from scipy import special
 from ..core.anova.components import Components
 from ..core.anova.lattice import counting, populations_of
 from ..core.data.arrays import as_fit
-from ..core.decompose import components_of
+from ..core.decompose import sizes_of
 from ..core.fit import Fit, FitOrArray
 from ..core.inputs import Floats, public
 from ..core.notes import Note
@@ -175,7 +175,7 @@ def analytic(fit: FitOrArray, *, coefficients: Coefficients = None) -> Result:
     """
     fit, notes = as_fit(fit), list[Note]()
     columns = coefficient_positions(coefficients, fit.params.index, fit.facts.indicators)
-    parts = components_of(fit, True, notes, columns)
+    parts = sizes_of(fit, True, notes, columns)
     reference = by_component(fit, parts, columns)
     names, details = fit.params.index[columns], {}
     if len(columns) <= 6:  # more would crowd the summary

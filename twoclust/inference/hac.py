@@ -32,8 +32,10 @@ from twoclust.core.results.distributions import (
     upper_critical,
     upper_pvalue,
 )
+from ..core.results.hypotheses import Coefficients, coefficient_positions
+from ..core.source import Positions
 from ..core.timeline import Timeline, find_time
-from .sandwich import repaired, small_sample_factors
+from .sandwich import note_negative, repaired, small_sample_factors
 from ..theory.sandwich import alternating_sum
 from twoclust.theory.time_order import (
     andrews_bandwidth,
@@ -58,31 +60,40 @@ def _given_bandwidth(bandwidth: int | str, lags: int | None) -> int | None:
     return int(bandwidth)
 
 # %% ../../nbs/inference/hac.ipynb #28447d25
-def panel_cov(fit: Fit, axis: int, places: Ints, bandwidth: int) -> Floats:
+def _within_series(place: int, places: Ints, bandwidth: int, keys: Ints, totals: Floats) -> Floats:
+    "The Bartlett sum within each series of cells, whose keys have the period at `place`."
+    when, others = places[keys[:, place]], np.delete(keys, place, axis=1)
+    if place < others.shape[1] or (np.diff(places) < 0).any():  # else sorted already
+        order = np.lexsort([when, *others.T])
+        totals, when, others = totals[order], when[order], others[order]
+    series = np.cumsum(np.r_[False, (others[1:] != others[:-1]).any(axis=1)])
+    return bartlett_sum(totals, when, bandwidth, series)
+
+
+def panel_cov(
+    fit: Fit, axis: int, places: Ints, bandwidth: int, columns: Positions = None
+) -> Floats:
     "The multiway covariance in which dimension `axis` is time, with these places for its codes."
 
     def term(dims: tuple[int, ...]) -> Floats:
         if axis not in dims:
-            return fit.source.gram(dims)
-        keys, totals = fit.layout.groups(dims).keys, fit.source.totals(dims)
-        when = places[keys[:, dims.index(axis)]]
-        others = np.delete(keys, dims.index(axis), axis=1)
-        if dims[-1] != axis or (np.diff(places) < 0).any():  # else sorted already
-            order = np.lexsort([when, *others.T])
-            totals, when, others = totals[order], when[order], others[order]
-        series = np.cumsum(np.r_[False, (others[1:] != others[:-1]).any(axis=1)])
-        return bartlett_sum(totals, when, bandwidth, series)
+            return fit.source.gram(dims, columns)
+        place = dims.index(axis)
+        lagged = functools.partial(_within_series, place, places, bandwidth)
+        return fit.source.add_up(dims, lagged, columns, along=place)
 
     return alternating_sum((len(dims), term(dims)) for dims in fit.layout.margins)
 
 
-def unit_cov(fit: Fit, axis: int) -> Floats:
+def unit_cov(fit: Fit, axis: int, columns: list[int]) -> Floats:
     "The sum of the one-way covariances of every dimension but time."
-    cov = np.zeros((len(fit.params),) * 2)
+    cov = np.zeros((len(columns),) * 2)
     for other in fit.layout.main_axes:
-        if other != axis:
-            totals = cluster_totals(fit.layout, other, fit.source.rows())
+        if other != axis and fit.layout.diagonal:
+            totals = cluster_totals(fit.layout, other, fit.source.rows(columns))
             cov += totals.T @ totals
+        elif other != axis:
+            cov += fit.source.gram((other,), columns)
     return cov
 
 # %% ../../nbs/inference/hac.ipynb #30f74b66
@@ -324,13 +335,16 @@ def _fixed_b(unit_cov: Floats, totals: Floats, places: Ints, bandwidth: int) -> 
     return unit_cov + time_cov, FixedB(time_cov, max(b, 0.01)), {"Bandwidth": bandwidth}
 
 
-def _on_nodes(fit: Fit, given: int | None, variant: str, notes: list[Note]) -> _Estimate:
+def _on_nodes(
+    fit: Fit, given: int | None, variant: str, columns: list[int], notes: list[Note]
+) -> _Estimate:
     places, totals = node_places(fit, notes), ordered_node_totals(fit)
     bandwidth = given or newey_west_bandwidth(varying_columns(fit, totals), places)
     check_window("bandwidth", bandwidth, int(places[-1]) + 1, "nodes", notes, variant == "plain")
     if variant == "fixed-b":
-        return _fixed_b(np.zeros((len(fit.params),) * 2), totals, places, bandwidth)
-    return ordered_cov(totals, places, bandwidth, notes), Wald(), {"Bandwidth": bandwidth}
+        return _fixed_b(np.zeros((len(columns),) * 2), totals[:, columns], places, bandwidth)
+    cov = ordered_cov(totals, places, bandwidth, notes)
+    return cov[np.ix_(columns, columns)], Wald(), {"Bandwidth": bandwidth}
 
 # %% ../../nbs/inference/hac.ipynb #e6850869
 def _on_panel(
@@ -339,6 +353,7 @@ def _on_panel(
     variant: str,
     time: str | int | None,
     repair: bool | str,
+    columns: list[int],
     notes: list[Note],
 ) -> _Estimate:
     timeline = _panel_time(fit, time, notes)
@@ -348,12 +363,17 @@ def _on_panel(
     if not given and variant == "plain":
         bandwidth = _cut_to_a_third(bandwidth, span, notes)
     check_window("bandwidth", bandwidth, span, "periods", notes, variant == "plain")
+    reference: ReferenceDistribution = Wald()
     if variant == "fixed-b":
-        cov, reference, _ = _fixed_b(unit_cov(fit, axis), totals, places, bandwidth)
+        units = unit_cov(fit, axis, columns)
+        cov, reference, _ = _fixed_b(units, totals[:, columns], places, bandwidth)
+    elif repair and fit.layout.ndim > 1:  # a repair mixes all the coefficients
+        whole = repaired(fit, panel_cov(fit, axis, places, bandwidth), repair, notes, columns)
+        cov = whole[np.ix_(columns, columns)]
     else:
-        cov = repaired(fit, panel_cov(fit, axis, places, bandwidth), repair, notes)
-        reference = Wald()
-    _note_short_panel(totals, places, cov, variant, notes)
+        cov = panel_cov(fit, axis, places, bandwidth, columns)
+        note_negative(cov, fit.source.independent_se()[columns], notes)
+    _note_short_panel(totals[:, columns], places, cov, variant, notes)
     return cov, reference, {"Time": timeline.describe(), "Bandwidth": bandwidth}
 
 # %% ../../nbs/inference/hac.ipynb #5f021c5d
@@ -367,6 +387,7 @@ def hac(
     time: str | int | None = None,
     adjust: str = "none",
     repair: bool | str = True,
+    coefficients: Coefficients = None,
 ) -> Result:
     """A covariance robust to clustering and to correlation between nearby periods or nodes.
 
@@ -398,6 +419,10 @@ def hac(
         plain variant.
     repair : {True, False, "scaled"}, default True
         Whether to clip the negative eigenvalues of a plain panel covariance, as in `tc.sandwich`.
+    coefficients : str or list of str, optional
+        The coefficients to report; by default all. This changes no interval. It saves time
+        except where a repair needs the whole covariance: the plain variant on a panel, unless
+        `repair` is False.
 
     Returns
     -------
@@ -430,10 +455,11 @@ def hac(
     if variant == "fixed-b" and adjust != "none":
         raise ValueError("The fixed-b variant makes its own correction. Leave out `adjust`.")
     given, fit, notes = _given_bandwidth(bandwidth, lags), as_fit(fit), list[Note]()
+    columns = coefficient_positions(coefficients, fit.params.index, fit.facts.indicators)
     if not fit.layout.polyadic or fit.layout.over_time:
-        cov, reference, details = _on_panel(fit, given, variant, time, repair, notes)
+        cov, reference, details = _on_panel(fit, given, variant, time, repair, columns, notes)
     elif time in (None, "auto") or time is False:
-        cov, reference, details = _on_nodes(fit, given, variant, notes)
+        cov, reference, details = _on_nodes(fit, given, variant, columns, notes)
     else:
         raise ValueError("`time` is for panels. Nodes are put in sequence by the fit's order=.")
     if adjust == "min":
@@ -441,4 +467,4 @@ def hac(
         reference = Wald(min(fit.layout.shape) - 1)
     details |= {"Bandwidth rule": "given" if given else "automatic", "Adjustment": adjust}
     method = "HAC" if variant == "plain" else "HAC, fixed-b"
-    return make_result(fit, method, cov, reference, notes=notes, details=details)
+    return make_result(fit, method, cov, reference, notes=notes, details=details, columns=columns)

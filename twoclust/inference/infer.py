@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..core.anova.components import Components, cluster_effects
 from ..core.data.arrays import as_fit
-from ..core.decompose import components_of
+from ..core.decompose import sizes_of
 from ..core.fit import WEAK_F, Fit, FitOrArray
 from ..core.inputs import Floats, listing, public
 from ..core.layout import Layout
@@ -378,7 +378,7 @@ def _parts_under(decision: Decision, count: int, columns: list[int]) -> Iterator
         fit, covered = runs.fit_with(count), [p for p in covered if estimable[p]]
     with collected():
         doubts: list[Note] = []
-        components = components_of(fit, True, doubts, covered)
+        components = sizes_of(fit, True, doubts, covered)
         usual, skewed = _analytic(fit, components, covered, doubts)
 
     degenerate = [] if has_ordered_nodes(fit) else _degenerate(fit, components, covered)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.data.arrays import as_fit
-from ..core.decompose import components_of
+from ..core.decompose import sizes_of
 from ..core.fit import Fit, FitOrArray
 from ..core.inputs import Flags, Floats, NotApplicable, check_choice, check_integer, public
 from ..core.layout import Layout, merge_periods
@@ -52,7 +52,7 @@ def clustered_by(fit: Fit, layout: Layout) -> Fit:
 def shock_pvalues(fit: Fit, axis: int, columns: list[int]) -> Floats:
     "For each of `columns`, the p-value of no shock common to the clusters along `axis`."
     layout = fit.layout
-    parts, component = components_of(fit, False, [], columns), layout.main_axes.index(axis)
+    parts, component = sizes_of(fit, False, [], columns), layout.main_axes.index(axis)
     variances = np.einsum("ckk->ck", parts.raw())
     raw = variances[component]
     from_finer = raw - parts.unmix[component] @ variances

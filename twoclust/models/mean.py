@@ -19,8 +19,7 @@ from ..core.data.sample import Sample
 from ..core.data.tables import Column, Ids, Table, one_column_table
 from ..core.fit import Fit
 from ..core.inputs import public
-from .dask.cell_sums import chunked_mean
-from .dask.partitions import is_dask
+from .dask.blocks import is_dask
 
 # %% ../../nbs/models/mean.ipynb #92f501fb
 @public
@@ -107,7 +106,9 @@ def mean(
         )
     options |= {"cluster": cluster, "nodes": nodes, "order": order, "diagonal": diagonal}
     if is_dask(data):
-        return chunked_mean(names, data, **options)
+        from twoclust.models.dask.linear import partitioned_mean
+
+        return partitioned_mean(names, data, **options)
     sample = Sample(data, **options)
     columns = [outcome_values(sample, name) for name in names]
     if diagonal:

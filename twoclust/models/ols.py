@@ -20,8 +20,7 @@ from ..core.data.terms import split_formula
 from ..core.estimator import Estimator
 from ..core.fit import Fit
 from ..core.inputs import Floats, public
-from .dask.cell_sums import chunked_ols
-from .dask.partitions import is_dask
+from .dask.blocks import is_dask
 from .leave_out.refits import AbsorbedEstimator, CrossProducts
 from .prediction.index import predictor_of
 from .solvers.absorb import Effects
@@ -74,7 +73,7 @@ def fit_linear(
         fields |= count_parameters(effects, sample.layout, len(names))
         within = total_squares(y, w, centred=False)
     facts = replace(
-        linear_facts(linear.resid, total, within, effects),
+        linear_facts(float(linear.resid @ linear.resid), total, within, effects),
         outcome=outcome,
         indicators=kept_indicators([X], names),
     )
@@ -144,7 +143,9 @@ def ols(
     options: dict[str, Any] = {"cluster": cluster, "nodes": nodes, "order": order}
     options |= {"weights": weights, "frequency": frequency, "diagonal": diagonal}
     if is_dask(data):
-        return chunked_ols(formula, data, **options)
+        from twoclust.models.dask.linear import partitioned_ols
+
+        return partitioned_ols(formula, data, **options)
     outcome, regressors, absorbed = split_formula(formula)
     sample = Sample(data, **options)
     wanted = effect_ids(sample, absorbed)

@@ -174,7 +174,7 @@ class TransformEstimator(Estimator):
         inner = self.inner.linearised()
         if inner is None:
             return None
-        (rows, m), size = inner.scores.shape, len(self.values)
+        m, size = inner.scores.shape[1], len(self.values)
         carried = self.slopes @ inner.to_params
 
         def jacobians(groups: Groups) -> Floats:
@@ -191,7 +191,7 @@ class TransformEstimator(Estimator):
             return np.where(alone, inner.information(groups) @ self.slopes.T**2, mixed.clip(0))
 
         curvature = functools.cache(self._curvature)
-        scores = np.hstack([inner.scores, np.zeros((rows, size))])
+        scores = inner.scores @ np.eye(m, m + size)  # the new equations' scores are zero
         return Linearised(scores, np.hstack([carried, np.eye(size)]), jacobians, information)
 
     def reweight(self, weights: Floats) -> Floats:

@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['MAX_EXACT_SVD', 'SPARSE', 'MAX_WHOLE', 'FULL', 'DenseResidual', 'SparsePlusLowRank', 'SparseResidual', 'operands',
-           'leading_singular_values', 'TwoWay', 'is_very_sparse', 'two_way', 'split_pairs', 'Dyadic', 'dyadic']
+           'leading_singular_values', 'TwoWay', 'is_very_sparse', 'two_way', 'two_way_sizes', 'split_pairs', 'Dyadic',
+           'dyadic']
 
 # %% ../../../nbs/core/anova/two_way.ipynb #7af38127
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import comb
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from scipy import sparse
 from twoclust.core.anova.components import (
     Components,
     SecondOrder,
+    Sizes,
     cluster_effects,
     is_balanced_mean,
     second_order,
@@ -120,6 +122,22 @@ def _rank(cross: SecondOrder | None) -> int:
     return 2 if cross is None else 2 + cross.left.shape[2]
 
 
+def _over_filled(cross: SecondOrder | None, scale: float, keys: Ints, cells: Floats) -> Floats:
+    "The part of W's sum of products that is a sum over the filled cells, `scale` times `cells`."
+    gram = scale**2 * (cells.T @ cells)
+    if cross is not None:
+        term = factors_at(cross.left, cross.right, *np.ascontiguousarray(keys.T))
+        shared = scale * (cells.T @ term)
+        gram -= shared + shared.T
+    return gram
+
+
+def _over_clusters(a: Floats, g: Floats, cross: SecondOrder | None) -> Floats:
+    "The rest of that sum. The second-order term is doubly centred, so orthogonal to the effects."
+    gram = -len(g) * a.T @ a - len(a) * g.T @ g
+    return gram if cross is None else gram + factors_gram(cross.left, cross.right)
+
+
 @dataclass(frozen=True, eq=False)
 class SparseResidual:
     "W for each coefficient: the filled cells, less the effects and any second-order term."
@@ -144,13 +162,8 @@ class SparseResidual:
 
     def gram(self) -> Floats:
         "The sum over all cells, filled or not, of the products of W for each pair of coefficients."
-        a, g = self.a, self.g
-        gram = self.cells.T @ self.cells - len(g) * a.T @ a - len(a) * g.T @ g
-        if self.cross is not None:  # it is doubly centred, and so orthogonal to the effects
-            left, right = self.cross.left, self.cross.right
-            shared = self.cells.T @ factors_at(left, right, *np.ascontiguousarray(self.keys.T))
-            gram += factors_gram(left, right) - shared - shared.T
-        return gram
+        filled = _over_filled(self.cross, 1.0, self.keys, self.cells)
+        return filled + _over_clusters(self.a, self.g, self.cross)
 
     def mixed(self, mixer: Floats) -> "SparseResidual":
         "The residuals of linear combinations of the coefficients."
@@ -251,6 +264,16 @@ def _worth_storing(N: int, T: int, filled: int, k: int, cross: SecondOrder | Non
     return filled > SPARSE * N * T and (N * T * k <= MAX_WHOLE or N * T <= 2 * implicit)
 
 
+def _second_order_term(
+    fit: Fit, filled: int, notes: list[Note], columns: Positions
+) -> SecondOrder | None:
+    "The term, unless the layout is very sparse."
+    layout = fit.layout
+    if is_very_sparse(filled, layout.shape[0] * layout.shape[1]):
+        return None
+    return second_order(fit, layout.groups((0,)), layout.groups((1,)), notes, columns)
+
+
 def two_way(
     fit: Fit,
     leverage: bool,
@@ -262,9 +285,7 @@ def two_way(
     layout, (N, T) = fit.layout, fit.layout.shape
     influence = fit.source.rows(columns)
     k, filled = influence.shape[1], N * T if layout.grid else layout.groups((0, 1)).size
-    cross = None
-    if leverage and not is_very_sparse(filled, N * T):
-        cross = second_order(fit, layout.groups((0,)), layout.groups((1,)), notes, columns)
+    cross = _second_order_term(fit, filled, notes, columns) if leverage else None
     if dense is None:
         dense = _worth_storing(N, T, filled, k, cross)
 
@@ -287,6 +308,20 @@ def two_way(
     if leverage:
         a, g = (cluster_effects(fit, axis, True, notes, columns) for axis in (0, 1))
     return TwoWay((*layout.names, "residual"), a, g, residual)
+
+# %% ../../../nbs/core/anova/two_way.ipynb #56fa9ac8
+def two_way_sizes(fit: Fit, leverage: bool, notes: list[Note], columns: Positions = None) -> Sizes:
+    "The raw covariances of `two_way`, with no list of the cells."
+    (N, T), filled = fit.layout.shape, fit.layout.groups((0, 1)).size
+    cross = _second_order_term(fit, filled, notes, columns) if leverage else None
+    a, g = (cluster_effects(fit, axis, False, notes, columns) for axis in (0, 1))
+    residual = fit.source.add_up((0, 1), partial(_over_filled, cross, float(N * T)), columns)
+    residual = residual + _over_clusters(a, g, cross)
+    if leverage:
+        a, g = (cluster_effects(fit, axis, True, notes, columns) for axis in (0, 1))
+    scales = square_scales(N, T) / (N * T)
+    raw = np.array([a.T @ a, g.T @ g, residual]) * scales[:, None, None]
+    return Sizes((*fit.layout.names, "residual"), raw, NET, np.array([N, T, N * T], float))
 
 # %% ../../../nbs/core/anova/two_way.ipynb #d692a6e6
 def _sparse_pairs(keys: Ints, cells: Floats, N: int) -> SparseResidual:

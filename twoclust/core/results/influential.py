@@ -43,7 +43,7 @@ def _carriers(fit: Fit, axis: int, information: Floats) -> dict[int, LeadingClus
     if (most := min(3, G // 25)) and fit.source.has_rows:
         totals = fit.source.totals((axis,))
         size = np.abs(totals).max(axis=0)
-        real = size > 1e-7 * np.maximum(fit.source.rows().max(axis=0), 1e-300)  # not rounding
+        real = size > 1e-7 * np.sqrt(fit.source.squares())  # and not rounding error
         squares = (totals / np.where(real, size, np.inf)) ** 2
         largest = np.partition(squares, G - most, axis=0)[-most:].sum(axis=0)
         for p in np.flatnonzero(largest > 0.9 * squares.sum(axis=0)):
@@ -86,10 +86,10 @@ def concentration(fit: Fit) -> list[Concentration]:
 def needs_cluster(fit: Fit, found: Concentration, cluster: int) -> Flags:
     "Whether each coefficient cannot be estimated without one given cluster."
     if cluster not in found.needed:
-        inside = np.any([codes == cluster for codes in fit.layout.groups((found.axis,)).codes], 0)
+        factors = fit.layout.groups((found.axis,)).without(cluster)
         try:
             with collected():
-                found.needed[cluster] = np.isnan(fit.estimator.reweight(np.where(inside, 0.0, 1.0)))
+                found.needed[cluster] = np.isnan(fit.estimator.reweight(factors))
         except ValueError:  # the model cannot be refitted, so nothing is claimed
             found.needed[cluster] = np.zeros(len(fit.params), bool)
     return found.needed[cluster]

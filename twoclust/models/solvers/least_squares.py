@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['NO_TERMS', 'Basis', 'check_room', 'total_squares', 'rounding', 'orthonormalise', 'kept_names', 'kept_indicators',
-           'without_absorbed_intercept', 'residualise', 'check_residuals', 'linear_facts', 'least_squares']
+           'without_absorbed_intercept', 'check_lengths', 'residualise', 'check_residuals', 'linear_facts',
+           'least_squares']
 
 # %% ../../../nbs/models/solvers/least_squares.ipynb #47a4489d
 from collections.abc import Sequence
@@ -154,6 +155,12 @@ def without_absorbed_intercept(columns: Columns, effects: Effects | None) -> Col
     return columns.without_intercept() if effects is not None and effects.constant else columns
 
 
+def check_lengths(lengths: Floats) -> None:
+    "Refuse columns whose lengths overflowed."
+    if not np.isfinite(lengths).all():
+        raise ValueError("The variables are too large to square. Rescale them nearer to 1.")
+
+
 def residualise(columns: Sequence[Floats], weights: Floats | None, effects: Effects) -> Floats:
     "Overwrite `columns` by their residuals on the effects, and return their former lengths."
     lengths = np.empty(len(columns))
@@ -163,8 +170,7 @@ def residualise(columns: Sequence[Floats], weights: Floats | None, effects: Effe
         column -= centre
         squares = total_squares(column, weights, centred=False)
         lengths[j] = max(np.sqrt(squares), 1e-7 * abs(centre) * np.sqrt(total))
-    if not np.isfinite(lengths).all():
-        raise ValueError("The variables are too large to square. Rescale them nearer to 1.")
+    check_lengths(lengths)
     effects.remove(columns, weights)
     return lengths
 
@@ -179,10 +185,9 @@ def check_residuals(resid: Floats, spread: float, level: float = 0.0) -> None:
 
 
 def linear_facts(
-    resid: Floats, total: float, within: float | None, effects: Effects | None
+    unexplained: float, total: float, within: float | None, effects: Effects | None
 ) -> Facts:
     "R², from the outcome's sums of squares before and after absorbing."
-    unexplained = float(resid @ resid)
     return Facts(
         absorbed={} if effects is None else effects.levels,
         r2=1 - unexplained / total,

@@ -45,9 +45,14 @@ class Family(ABC):
     def series(self, y: Floats, eta: Floats, terms: int) -> list[Floats]:
         "The first `terms` (two or more) Taylor coefficients of the score."
 
-    def start(self, y: Floats) -> Floats:
-        "A rough index for each row."
+    def start(self, y: Floats, mean: float) -> Floats:
+        "A rough index for each row, where `mean` is that of all the outcomes."
         return np.zeros(len(y))
+
+    def curvature(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        "The weighted score and curvature of each row."
+        u, slope = self.series(y, np.where(weights > 0, eta, 1.0), 2)
+        return weights * u, weights * np.maximum(-slope, 1e-12 * np.abs(u))
 
     def sides(self, y: Floats) -> Floats:
         "+1 or -1 for rows that an index of plus or minus infinity fits best, else 0."
@@ -86,8 +91,8 @@ class Poisson(Family):
         mu = np.exp(eta)
         return [y - mu, *(mu / -special.factorial(j) for j in range(1, terms))]
 
-    def start(self, y: Floats) -> Floats:
-        return np.log(0.9 * y + 0.1 * y.mean())
+    def start(self, y: Floats, mean: float) -> Floats:
+        return np.log(0.9 * y + 0.1 * mean)
 
     def link(self, mean: float) -> float:
         return np.log(mean)
@@ -106,7 +111,7 @@ class Gamma(Poisson):
         ratio = y * np.exp(-eta)
         return [ratio - 1, *(ratio * ((-1) ** j / special.factorial(j)) for j in range(1, terms))]
 
-    def start(self, y: Floats) -> Floats:
+    def start(self, y: Floats, mean: float) -> Floats:
         return np.log(y)
 
     def constant(self, y: Floats) -> None:
@@ -189,8 +194,7 @@ class Likelihood:
 
     def curvature(self, eta: Floats, weights: Floats) -> tuple[Floats, Floats]:
         "The weighted score and curvature of each row."
-        u, slope = self.family.series(self.y, np.where(weights > 0, eta, 1.0), 2)
-        return weights * u, weights * np.maximum(-slope, 1e-12 * np.abs(u))
+        return self.family.curvature(self.y, eta, weights)
 
     def regress(self, wz: Floats, w: Floats, scale: float = 1.0) -> tuple[Floats, Floats, Flags]:
         "Coefficients, fitted values and open coefficients of z, given w·z and the weights w."
