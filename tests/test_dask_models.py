@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import twoclust as tc
-from twoclust.core import inputs
 from twoclust.core.inputs import NotApplicable, TooLarge
 from twoclust.models.dask import blocks, cells, effects
 
@@ -59,7 +58,8 @@ NO_SALES = DF.assign(count=DF["count"] * (DF.shop > 0))
 APART = DF[(DF.shop < 2) | (DF.year > 2001)]
 APART = APART.assign(count=APART["count"] * ((APART.shop > 1) | (APART.year == 2001)))
 POISSON, LOGIT = {"family": "poisson"} | TWO_WAY, {"family": "logit"} | TWO_WAY
-PAIRS = {"nodes": ["shop", "f"], "cluster": "year"}
+NETWORK = DF.assign(a=np.arange(900) % 13, b=np.arange(900) % 17 % 13)
+PAIRS = {"nodes": ["a", "b"], "cluster": "year"}
 CASES = {
     "means": (tc.mean, ["y", "x"], DF, TWO_WAY | {"weights": "w"}),
     "no effects": (tc.ols, "y ~ x + kind", DF, TWO_WAY | {"frequency": "f"}),
@@ -76,7 +76,7 @@ CASES = {
     "tiny clusters": (tc.ols, "y ~ x | shop + f", DF[:120], {"cluster": [("firm", "year")]}),
     "thin links": (tc.ols, "y ~ x | worker + firm", workers_and_firms(), {"cluster": "firm"}),
     "three ways": (tc.ols, "y ~ x | firm", DF, {"cluster": ["firm", "shop", "year"]}),
-    "network": (tc.ols, "y ~ x | shop + year", DF, PAIRS),
+    "network": (tc.ols, "y ~ x | a + year", NETWORK, PAIRS),
     "iv": (tc.iv, "y ~ v + kind + [x ~ z + z2]", DF, TWO_WAY | {"weights": "w"}),
     "iv, no intercept": (tc.iv, "y ~ v - 1 + [x ~ z + kind]", DF, TWO_WAY),
     "iv, effects": (tc.iv, "y ~ v | firm + year | x ~ z", DF, TWO_WAY),
@@ -89,7 +89,7 @@ CASES = {
     "poisson": (tc.glm, "count ~ x | firm + year", DF, POISSON | {"offset": "log(w)"}),
     "all zero": (tc.glm, "count ~ x | shop", NO_SALES, POISSON | {"frequency": "f"}),
     "separated": (tc.glm, "count ~ x | shop + year", APART, POISSON),
-    "gravity": (tc.glm, "count ~ x | shop + f", DF, {"family": "poisson"} | PAIRS),
+    "gravity": (tc.glm, "count ~ x | a + b", NETWORK, {"family": "poisson"} | PAIRS),
 }
 
 
@@ -142,7 +142,8 @@ def same_fit(fit, case):
         theirs.facts.absorbed,
     )
     for name in ("r2", "r2_within", "pseudo_r2", "first_stage_f"):
-        assert getattr(fit.facts, name) == pytest.approx(getattr(theirs.facts, name), rel=1e-8)
+        value = getattr(theirs.facts, name)
+        assert getattr(fit.facts, name) == (value and pytest.approx(value, rel=1e-8))
     for ours, one in zip(results(fit), expected, strict=True):
         same_result(ours, one)
 

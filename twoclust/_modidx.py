@@ -2294,6 +2294,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                          'twoclust/models/dask/effects.py'),
                                               'twoclust.models.dask.effects.Solved': ( 'models/dask/effects.html#solved',
                                                                                        'twoclust/models/dask/effects.py'),
+                                              'twoclust.models.dask.effects._add_effects': ( 'models/dask/effects.html#_add_effects',
+                                                                                             'twoclust/models/dask/effects.py'),
                                               'twoclust.models.dask.effects._add_images': ( 'models/dask/effects.html#_add_images',
                                                                                             'twoclust/models/dask/effects.py'),
                                               'twoclust.models.dask.effects._image': ( 'models/dask/effects.html#_image',

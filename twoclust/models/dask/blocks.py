@@ -129,6 +129,8 @@ def _call(function: Callable[..., Any], shared: tuple[Any, ...], part: Any) -> A
 def _through(steps: Sequence[Callable[[Any], Any]], store: Callable[[Any], Any], part: Any) -> Any:
     for step in steps:
         part = step(part)
+    if pyarrow := sys.modules.get("pyarrow"):  # it would keep the room of every file it has read
+        pyarrow.default_memory_pool().release_unused()
     return store(part)
 
 
