@@ -1,4 +1,4 @@
-"""Keep compiled kernels from one run to the next, and start no workers for a few tests."""
+"""Keep compiled kernels between runs, fix the limits, and start no workers for a few tests."""
 
 import hashlib
 import os
@@ -28,6 +28,8 @@ def kernel_cache() -> Path:
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and notebooks inherit these
     os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+    os.environ["TWOCLUST_MAX_GIB"] = "8"  # so that what is refused is the same on every machine
+    os.environ.pop("TWOCLUST_MAX_HOURS", None)
 
 
 def pytest_xdist_auto_num_workers(config: pytest.Config) -> int | None:

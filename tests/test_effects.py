@@ -226,7 +226,7 @@ def test_many_dummies_leave_out_as_absorbed_ones_do():
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_a_fit_past_the_memory_limit_names_absorbing(panel, model, monkeypatch):
-    monkeypatch.setattr(inputs, "MAX_DENSE", 300)
+    monkeypatch.setenv("TWOCLUST_MAX_GIB", "2e-6")
     with pytest.raises(inputs.TooLarge, match="Absorb"):
         model("+ v", panel, cluster=BOTH)
 

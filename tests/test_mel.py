@@ -367,10 +367,10 @@ def test_a_band_is_the_interval_at_the_level_of_the_largest_ratio(df, at):
 def test_jobs_that_are_too_large_are_refused_before_any_work(df, monkeypatch):
     monkeypatch.setattr(mel_module, "_margin", None)  # any work would fail on this
     fit = tc.ols("y ~ x + z", df, **IDS)
-    monkeypatch.setattr("twoclust.core.inputs.MAX_DENSE", 1000)
+    monkeypatch.setenv("TWOCLUST_MAX_GIB", "7e-6")
     with pytest.raises(TooLarge, match="memory.*tc.infer"):
         tc.mel(fit)
-    monkeypatch.setattr("twoclust.core.inputs.MAX_DENSE", 2**30)
+    monkeypatch.setenv("TWOCLUST_MAX_GIB", "8")
     monkeypatch.setenv("TWOCLUST_MAX_HOURS", "1e-12")
     with pytest.raises(TooLarge, match="hours.*modified=False"):
         tc.mel(fit)

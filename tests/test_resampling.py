@@ -308,11 +308,11 @@ def test_a_job_that_would_take_too_long_is_refused_early(df, method, monkeypatch
 
     monkeypatch.setattr("twoclust.inference.multiplier.map_draws", recording)
     monkeypatch.setattr(streams, "MAX_BLOCK_DRAWS", 1)
-    monkeypatch.setattr(streams, "WATCHED_SECONDS", 0)
+    fit = tc.ols("y ~ x", df, **layout)
     monkeypatch.setenv("TWOCLUST_MAX_HOURS", "1e-12")
-    with pytest.raises(TooLarge, match="draws would take.*tc.infer"):
-        run(tc.ols("y ~ x", df, **layout))
-    assert sum(made) == 2
+    with pytest.raises(TooLarge, match="Draws.*would take.*tc.infer"):
+        run(fit)
+    assert sum(made) == 1
 
 
 def test_the_pairs_bootstrap_stacks_the_drawn_clusters_of_each_term(df):

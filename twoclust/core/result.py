@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .fit import Facts, Fit
-from .inputs import Floats, check_choice, listing, public_methods
+from .inputs import Floats, Job, check_choice, listing, public_methods, stepwise
 from twoclust.core.notes import (
     DrawsWarning,
     Note,
@@ -30,6 +30,7 @@ from twoclust.core.notes import (
 )
 from .results.display import Report, Summarised, forest, joined_effects, printable
 from twoclust.core.results.distributions import (
+    FEWER_COEFFICIENTS,
     ReferenceDistribution,
     Test,
     TooFewDraws,
@@ -277,7 +278,7 @@ class Result(Summarised):
 
     def _pvalues(self, columns: list[int]) -> Floats:
         params, cov, out = self.params.to_numpy(), self.cov.to_numpy(), []
-        for j in columns:
+        for j in stepwise(columns, "P-values", FEWER_COEFFICIENTS, self.reference.equal_costs):
             null = np.eye(1, len(params), j), np.zeros(1)
             out.append(self.reference.test(params, cov, *null).pvalue if cov[j, j] > 0 else np.nan)
         return np.array(out)
@@ -417,12 +418,14 @@ class Result(Summarised):
     @cached_property  # maketables reads it for every line of the table
     def __maketables_coef_table__(self) -> pd.DataFrame:
         columns, se = self._columns(None), self.se
-        table = {"b": self.params, "se": se, "t": self.params / se.where(se > 0), "p": self.pvalues}
-        for percent in (95, 90):
-            limits = np.full((len(columns), 2), np.nan)
-            with suppress(TooFewDraws):
-                limits = self._limits(percent / 100, columns)
-            table |= {f"ci{percent}l": limits[:, 0], f"ci{percent}u": limits[:, 1]}
+        table = {"b": self.params, "se": se, "t": self.params / se.where(se > 0)}
+        with Job():
+            table["p"] = self.pvalues
+            for percent in (95, 90):
+                limits = np.full((len(columns), 2), np.nan)
+                with suppress(TooFewDraws):
+                    limits = self._limits(percent / 100, columns)
+                table |= {f"ci{percent}l": limits[:, 0], f"ci{percent}u": limits[:, 1]}
         return printable(pd.DataFrame(table))
 
     @property

@@ -20,7 +20,7 @@ import pandas as pd
 
 from ..core.draws.streams import fix_seed
 from ..core.fit import Fit, Stages
-from ..core.inputs import Floats, NotApplicable, check_choice, listing, public
+from ..core.inputs import Floats, NotApplicable, check_choice, listing, progress, public
 from twoclust.core.notes import (
     Note,
     VarianceWarning,
@@ -100,7 +100,16 @@ class InvertedTest(ReferenceDistribution):
         def value(s: float) -> float:
             return float(params[0] + math.sqrt(cov[0, 0]) * math.sinh(s))
 
-        stretches = accepted(lambda s: self.at(value(s)), 1 - level)
+        untried = sum(value(s) not in self.tried for s in GRID)
+        with progress(untried + 15, "Nulls") as job:  # the searches take about that many more
+
+            def test(s: float) -> Test:
+                if value(s) not in self.tried:
+                    self.at(value(s))
+                    job.update()
+                return self.at(value(s))
+
+            stretches = accepted(test, 1 - level)
         return np.array([[value(s) for s in ends] for ends in stretches]).reshape(-1, 2)
 
     def count_pieces(self, params: Floats, cov: Floats, level: float, column: int) -> int:

@@ -80,6 +80,7 @@ class ByCoefficient(ReferenceDistribution):
 
     names: pd.Index
     parts: Sequence[Part]
+    equal_costs = False
 
     def _parts_of(self, names: Sequence[str]) -> list[Part]:
         return [part for part in self.parts if not set(names).isdisjoint(part.answers_for)]

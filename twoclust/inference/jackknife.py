@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.data.arrays import as_fit
 from ..core.fit import Fit, FitOrArray
-from ..core.inputs import Floats, NotApplicable, public
+from ..core.inputs import Floats, NotApplicable, public, stepwise
 from ..core.notes import Note
 from ..core.result import Result, make_result
 from ..core.results.distributions import ReferenceDistribution, Test, Wald, positive_root
@@ -28,7 +28,7 @@ def candidates(fit: Fit, columns: list[int], notes: list[Note]) -> dict[str, Flo
         raise NotApplicable("No data are left without one of the nodes.", "Add more nodes.")
     if layout.roles == layout.ndim:
         return {"nodes": jackknife_cov(fit.source.shifts(0, notes, columns), layout.roles)}
-    for dims in layout.margins:
+    for dims in stepwise(layout.margins, "Terms", alike=False):
         groups = layout.groups(dims)
         terms[dims] = jackknife_cov(fit.shifts(groups, notes, columns), len(groups.codes))
 

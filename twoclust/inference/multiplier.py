@@ -115,19 +115,14 @@ class Reweighter(NamedTuple):
     memory: float = 0  # numbers of scratch space for each draw of a block
 
     def sample(
-        self,
-        weights_from: Callable[[Floats], Sequence[Floats]],
-        width: int,
-        draws: int,
-        seed: int,
-        later: int = 0,
+        self, weights_from: Callable[[Floats], Sequence[Floats]], width: int, draws: int, seed: int
     ) -> Floats:
         "The moves in each draw, whose weights by axis are made from `width` uniform numbers."
 
         def block(uniforms: Floats) -> Floats:
             return self.moves(weights_from(uniforms))
 
-        blocks = map_draws(block, seed, draws, width, self.work, self.memory + width, later=later)
+        blocks = map_draws(block, seed, draws, width, self.work, self.memory + width)
         return np.concatenate(list(blocks))
 
 # %% ../../nbs/inference/multiplier.ipynb #1fae17c2

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.data.arrays import as_fit
 from ..core.draws.streams import fix_seed, note_few_draws
 from ..core.fit import Fit, FitOrArray, not_applicable
-from ..core.inputs import Floats, Seed, check_choice, check_integer, public
+from ..core.inputs import Floats, Seed, check_choice, check_integer, public, stepwise
 from ..core.layout import Groups
 from ..core.notes import Note
 from ..core.result import Result, make_result
@@ -27,11 +27,11 @@ from .sandwich import repaired
 from ..theory.sandwich import alternating_sum
 
 # %% ../../nbs/inference/pairs_bootstrap.ipynb #a0515b2e
-def one_way_draws(fit: Fit, groups: Groups, draws: int, seed: int, later: int = 0) -> Floats:
+def one_way_draws(fit: Fit, groups: Groups, draws: int, seed: int) -> Floats:
     "The moves in the estimates when `groups` are drawn with replacement, draws × k."
     one_axis = Groups(groups.name, groups.codes, np.arange(groups.size)[:, None])
     reweighter = reweighter_for(fit, one_axis)
-    return reweighter.sample(lambda u: [multinomial_counts(u)], groups.size, draws, seed, later)
+    return reweighter.sample(lambda u: [multinomial_counts(u)], groups.size, draws, seed)
 
 # %% ../../nbs/inference/pairs_bootstrap.ipynb #230e1280
 @public
@@ -86,8 +86,8 @@ def pairs_bootstrap(
     count = len(layout.margins)
     require_draws(draws * count, len(fit.params))
     terms = [
-        one_way_draws(fit, layout.groups(dims), draws, first + term, draws * (count - 1 - term))
-        for term, dims in enumerate(layout.margins)
+        one_way_draws(fit, layout.groups(dims), draws, first + term)
+        for term, dims in enumerate(stepwise(layout.margins, "Terms", alike=False))
     ]
     # A draw counts as failed in all terms if it failed in one, so that all have the same number.
     good, columns = usable_draws(fit, ~np.isfinite(np.sum(terms, axis=0)), notes)

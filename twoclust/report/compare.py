@@ -27,6 +27,7 @@ from twoclust.core.inputs import (
     listing,
     public,
     public_methods,
+    stepwise,
 )
 from ..core.layout import Layout, crossed, partition
 from ..core.notes import Note, collected, pass_on
@@ -370,7 +371,8 @@ def compare(
     -------
     Comparison
         The table, with the row of `tc.infer` marked as recommended. A method that refuses the
-        fit or runs out of memory is listed in `left_out`, and the others still run.
+        fit, runs out of memory, or would take the whole comparison past the time limit is listed
+        in `left_out`, and the others still run.
 
     See Also
     --------
@@ -401,7 +403,7 @@ def compare(
     jobs = _chosen_jobs(jobs, methods, methods_for_other_data(fit, columns, timeline))
 
     results, tables, notes_of = {}, {}, {}
-    for name, job in (jobs | contrasts(fit)).items():
+    for name, job in stepwise((jobs | contrasts(fit)).items(), "Methods", alike=False):
         try:
             if name not in left_out:
                 results[name], tables[name], notes_of[name] = _run(job, names, level)

@@ -28,10 +28,10 @@ from ..core.fit import Fit
 from twoclust.core.inputs import (
     Flags,
     Floats,
+    Job,
     Seed,
     check_integer,
     listing,
-    progress,
     public,
     require_room,
     suggest,
@@ -186,7 +186,8 @@ def _completed_blocks(
 def _execute(tasks: Sequence[Task], executor: Executor | None) -> Generator[Block, None, None]:
     "The blocks as they finish, under a progress bar."
     total = sum(len(task.samples) for task in tasks)
-    with progress(total, "Samples") as bar, closing(_completed_blocks(tasks, executor)) as blocks:
+    samples = Job(total, "Samples", steps="separate")
+    with samples as bar, closing(_completed_blocks(tasks, executor)) as blocks:
         for block in blocks:
             bar.update(len(block.values))
             yield block

@@ -4,13 +4,12 @@
 
 # %% auto #0
 __all__ = ['LAWS', 'CACHED_NUMBERS', 'MAX_BLOCK_NUMBERS', 'MAX_BLOCK_DRAWS', 'MAX_BLOCK_SECONDS', 'LOOP_DRAWS', 'HEAVY_WORK',
-           'HEAVY_DRAWS', 'THREADED_SECONDS', 'WATCHED_SECONDS', 'MIN_DRAWS', 'Law', 'law', 'resample', 'tally_columns',
-           'fix_seed', 'draw_seconds', 'block_size', 'map_draws', 'uniform_batches', 'note_few_draws']
+           'HEAVY_DRAWS', 'THREADED_SECONDS', 'MIN_DRAWS', 'Law', 'law', 'resample', 'tally_columns', 'fix_seed',
+           'draw_seconds', 'block_size', 'map_draws', 'uniform_batches', 'note_few_draws']
 
 # %% ../../../nbs/core/draws/streams.ipynb #197e4a28
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -25,12 +24,11 @@ from threadpoolctl import ThreadpoolController
 from twoclust.core.inputs import (
     Floats,
     Ints,
+    Job,
     Seed,
     check_choice,
     check_integer,
-    free_bytes,
-    progress,
-    require_time,
+    memory_limit,
 )
 from ..notes import DrawsWarning, Note, note
 from ...theory.bootstrap import corrected_moments, split_uniforms, tallies, two_point
@@ -135,24 +133,9 @@ def _borrowed_threads(most: int) -> Iterator[int]:
         _borrowing.release()
 
 # %% ../../../nbs/core/draws/streams.ipynb #d6b6c8c1
-WATCHED_SECONDS = 2.0  # seconds of draws from which the time of the whole job is judged
 _T = TypeVar("_T")
 
 
-def _within_time_limit(blocks: Iterator[_T], size: int, draws: int) -> Iterator[_T]:
-    "`blocks` of `size` draws each, refused early if `draws` of them would take too long."
-    yield next(blocks)
-    start = time.perf_counter()
-    for done, block in enumerate(blocks, 1):
-        yield block
-        elapsed = time.perf_counter() - start
-        if elapsed >= WATCHED_SECONDS:
-            remedy = "Use fewer draws. For a fitted model, tc.infer(fit) is much faster."
-            require_time(elapsed * draws / (done * size), f"{draws:,} draws", remedy)
-            break
-    yield from blocks
-
-# %% ../../../nbs/core/draws/streams.ipynb #5ea9b204
 def map_draws(
     function: Callable[[Floats], _T],
     seed: int,
@@ -161,9 +144,8 @@ def map_draws(
     work: float = 0,
     memory: float = 0,
     threaded: bool = False,
-    later: int = 0,
 ) -> Iterator[_T]:
-    "`function` of each block of uniform numbers, in order. The time limit counts `later` draws."
+    "`function` of each block of uniform numbers, in order."
     size = block_size(width, work, memory)
     starts = range(0, draws, size)
 
@@ -176,18 +158,19 @@ def map_draws(
         return
     most_threads = 1
     if threaded and draws * draw_seconds(width, work) >= THREADED_SECONDS:
-        fitting = free_bytes() / (32 * size * (width + memory))  # blocks in a quarter of the memory
+        fitting = memory_limit() / (24 * size * (width + memory))  # blocks in a third of the limit
         most_threads = int(min(len(starts), fitting))
+    remedy = "Use fewer draws. For a fitted model, tc.infer(fit) is much faster."
     with (
         _borrowed_threads(most_threads) as threads,
         ThreadPoolExecutor(threads) as pool,
-        progress(draws, "Draws") as bar,
+        Job(draws, "Draws", remedy) as job,
     ):
         results = pool.map(block, starts) if threads > 1 else map(block, starts)
         try:
-            for result in _within_time_limit(results, size, draws + later):
+            for result in results:
                 yield result
-                bar.update(min(size, draws - bar.n))
+                job.update(min(size, draws - job.n))
         finally:
             pool.shutdown(cancel_futures=True)  # after Ctrl-C, wait only for the running blocks
 

@@ -20,12 +20,18 @@ from scipy import linalg, optimize, special
 
 from ...core.estimator import MeanEstimator
 from ...core.fit import Fit
-from ...core.inputs import Floats, listing, progress, public_methods
+from ...core.inputs import Floats, listing, progress, public_methods, stepwise
 from ...core.layout import Groups
 from ...core.notes import ApproximationWarning, WideIntervalWarning, note
 from ...core.result import Result, check_level
 from ...core.results.display import axes_or_new
-from ...core.results.distributions import ReferenceDistribution, Test, sup_critical, whitener
+from twoclust.core.results.distributions import (
+    FEWER_COEFFICIENTS,
+    ReferenceDistribution,
+    Test,
+    sup_critical,
+    whitener,
+)
 from ...core.results.hypotheses import find_name
 from ...theory.dual import mean_interval, solve_dual
 from ...theory.mel import equation_pseudo_values
@@ -57,11 +63,8 @@ class LikelihoodRatio(ReferenceDistribution):
         return 2.0 ** (1 - len(self.points))
 
     def _limits_at(self, params: Floats, critical: float, columns: list[int]) -> Floats:
-        with progress(len(columns), "Profiling") as bar:
-            found = []
-            for column in columns:
-                found.append(self.reach(column, critical))
-                bar.update()
+        steps = stepwise(columns, "Intervals", FEWER_COEFFICIENTS)
+        found = [self.reach(column, critical) for column in steps]
         return params[columns, None] + np.reshape(found, (-1, 2))
 
     def limits(self, params: Floats, cov: Floats, level: float, columns: list[int]) -> Floats:
@@ -186,7 +189,7 @@ class LikelihoodResult(Result):
         (name,), R = self._select(name)
         critical, se = special.chdtri(1, 1 - check_level(level)), self.se[name]
         gaps = R @ self.reference.centre + se * critical**0.5 * np.linspace(-1.9, 1.9, 77)
-        profile = [self.reference.statistic(R, gap) for gap in gaps[:, None]]
+        profile = [self.reference.statistic(R, gap) for gap in stepwise(gaps[:, None], "Profile")]
         ax = axes_or_new(ax, (5, 3))
         ax.plot(self.params[name] + gaps, profile, label="likelihood ratio")
         ax.plot(self.params[name] + gaps, (gaps / se) ** 2, "--", label="Wald")
@@ -230,7 +233,7 @@ class LikelihoodResult(Result):
         def reach(ray: Floats) -> Floats:
             return ray * edge(lambda t: self.reference.statistic(R, centre + t * ray), critical)
 
-        outline = estimate + centre + np.array([reach(ray) for ray in rays])
+        outline = estimate + centre + np.array([reach(ray) for ray in stepwise(rays, "Outline")])
         ax = axes_or_new(ax, (4, 3.5))
         ax.plot(*outline.T, label=f"likelihood ratio, {100 * level:g}%")
         ax.plot(*(estimate + critical**0.5 * rays).T, "--", label="Wald")
@@ -331,7 +334,13 @@ class NullLikelihood(LikelihoodRatio):
         tilted = R @ root / length[:, None]
         nearest = root @ np.linalg.pinv(tilted) @ (gap / length)
         along = root @ linalg.null_space(tilted)
-        return _profile(lambda z: equations(nearest + along @ z), along.shape[1])
+        with progress(0, "Evaluations") as job:  # how many is not known in advance
+
+            def points(z: Floats) -> Floats:
+                job.update()
+                return equations(nearest + along @ z)
+
+            return _profile(points, along.shape[1])
 
     def statistic(self, R: Floats, gap: Floats) -> float:
         key = (*R.ravel(), *gap)
@@ -341,12 +350,20 @@ class NullLikelihood(LikelihoodRatio):
 
     def _limit(self, column: int, ray: float, critical: float) -> float:
         R, centre = np.eye(len(self.params))[[column]], self.centre[[column]]
-        return centre[0] + ray * edge(lambda t: self._search(R, centre + t * ray), critical)
+        with progress(6, "Nulls") as job:  # a limit seldom takes fewer
+
+            def statistic(distance: float) -> float:
+                found = self._search(R, centre + distance * ray)
+                job.update()
+                return found
+
+            return centre[0] + ray * edge(statistic, critical)
 
     def reach(self, column: int, critical: float) -> tuple[float, float]:
         if (column, critical) not in self.reaches:
             se = math.sqrt(self.cov[column, column])
-            lower, upper = (self._limit(column, ray, critical) for ray in (-se, se))
+            rays = stepwise([-se, se], "Limits")
+            lower, upper = (self._limit(column, ray, critical) for ray in rays)
             self.reaches[column, critical] = lower, upper
         if np.isnan(self.reaches[column, critical]).any():
             note(
