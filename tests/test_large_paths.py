@@ -113,6 +113,16 @@ def wild(formula, **options):
     return run
 
 
+def wild_workers(draws):
+    def run():
+        rng, workers = np.random.default_rng(2), np.arange(240).repeat(4)
+        firms = (workers // 4 + rng.integers(60, size=960) * (rng.random(960) < 0.3)) % 60
+        fit = tc.ols("y ~ x | i + j", table(np.c_[workers, firms]), cluster="j")
+        return numbers(tc.wild(fit, draws=draws, seed=1))
+
+    return run
+
+
 def dates():
     df = panel()
     df = df.assign(x=df.x.shift(fill_value=0.5), a=(df.year + 10).map("2020-01-{}".format))
@@ -188,6 +198,9 @@ CASES = {
     "wild": wild("y ~ x"),
     "wild, all signs": wild("y ~ x", draws=999),
     "wild, effects": wild("y ~ x | i + j"),
+    "wild, by draws": wild_workers(99),
+    "wild, by columns": wild_workers(999),
+    "weights, dummies": lambda: numbers(tc.multiplier(line(f"y ~ x + C({IDS[0]})"), **FEW)),
     "singular values": spectrum,
     "shares of products": product_shares,
     "bridges": bridges,
@@ -199,6 +212,7 @@ SAME, SINGLE = 1e-7, 1e-4  # for the same sums in another order, and for single 
 LEAVE_OUT = ["leave out, least squares", "leave out, dyads", "leave out, three ways"]
 DRAWS = ["draws, two ways", "draws, dyads", "draws, three ways"]
 WEIGHTS = ["weights, least squares", "weights, mean"]
+WORKERS = ["wild, by draws", "wild, by columns"]
 REFITS = ["leave out, logit", "leave out, Poisson"]
 EFFECTS = ["leave out, effects", "leave out, workers", "three effects"]
 BY_GRAPH = dict(MAX_MATRIX_WORK=0, LEAST_PATIENCE=1, GRAPH_COST_PER_ROW=0, GRAPH_FIXED_COST=0)
@@ -257,6 +271,7 @@ PATHS = [
     ({"MAX_CROSS_PRODUCTS": 0}, WEIGHTS[:1], SAME),
     ({"MAX_DENSE_NUMBERS": 0}, WEIGHTS[:1], SAME),
     ({"DENSE_SHARE": 2}, WEIGHTS, SAME),
+    ({"MAX_CROSS_PRODUCTS": 0, "MANY_DUMMIES": 2}, ["weights, dummies"], SAME),
     ({"PANEL_COLUMNS": 1}, WEIGHTS, SAME),
     ({"PATTERNS_AT_ONCE": 50}, ["wild, all signs"], SAME),
     ({"MAX_MULTIPLIED": -1000}, ["wild"], SAME),
@@ -265,6 +280,12 @@ PATHS = [
     ({"CHEAP_SEARCH": 0}, ["wild, effects"], SAME),
     ({"MAX_DIRECTIONS": 0}, ["wild, effects"], SAME),
     ({"MAX_DIRECTIONS": 0, "COLUMN_NUMBERS": 800}, ["wild, effects"], SAME),
+    ({"MAX_SEARCHED": 0}, ["wild, effects"], SAME),
+    ({"MAX_FORM_NUMBERS": 0}, WORKERS[1:], SAME),
+    ({"FEW_FLIPPED": 100}, WORKERS, SAME),
+    ({"MAX_INVERTED": 0, "COLUMN_NUMBERS": 2000}, WORKERS, SAME),
+    ({"MAX_INVERTED": 0, "MAX_GRADIENT_STEPS": 2}, WORKERS[:1], SAME),
+    ({"MAX_INVERTED": 0, "MAX_LINKS_PER_ROW": 0}, WORKERS[:1], SAME),
     ({"QR_ROWS": 7}, ["Dask"], SAME),
     ({"SUM_NUMBERS": 100}, ["Dask"], SAME),
     ({"WIDE": 0}, ["Dask"], SAME),

@@ -16,6 +16,7 @@ import twoclust as tc
 from twoclust.core.draws import streams
 from twoclust.core.draws.streams import fix_seed
 from twoclust.core.inputs import TooLarge
+from twoclust.inference.multiplier import eliminating_dummies, finest_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
 
@@ -326,3 +327,70 @@ def test_the_pairs_bootstrap_stacks_the_drawn_clusters_of_each_term(df):
         )
     result = tc.pairs_bootstrap(tc.mean("y", table, **CROSSED), **SEEDED)
     assert result.se["y"] ** 2 == pytest.approx(literal)
+
+
+def with_dummies(formula="y ~ x + C(i) + i(t, ref=0) + rare", **options):
+    "Thirty firms, and a regressor that only three of them have, so that a few draws lose it."
+    rng, (i, t) = np.random.default_rng(0), np.indices((30, 6)).reshape(2, -1)
+    table = pd.DataFrame({"i": i, "t": t, "x": 50 + rng.normal(size=180), "w": rng.random(180)})
+    table["y"], table["rare"] = rng.normal(size=180), (i < 3) * rng.normal(size=180)
+    return tc.ols(formula, table, cluster=["i", "t"], **options)
+
+
+CHOOSING = {
+    "pigeonhole": tc.pigeonhole,
+    "multiplier": tc.multiplier,
+    "linear": partial(tc.multiplier, linear=True),
+    "wild": partial(tc.wild, by="i"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
+@pytest.mark.parametrize("method", CHOOSING)
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + w + rare", "y ~ x + w + C(i)", "y ~ x + w + rare | t"]
+)
+def test_chosen_coefficients_have_the_numbers_of_the_full_run(method, formula):
+    run = partial(CHOOSING[method], with_dummies(formula), draws=199, seed=0)
+    full, some = run(), run(coefficients=["w", "x"])
+    pd.testing.assert_frame_equal(some.to_frame(), full.to_frame(coefficients=["w", "x"]))
+    np.testing.assert_allclose(some.test("x = 0, w = 0"), full.test("x = 0, w = 0"))
+    if method == "pigeonhole" and "rare" in formula:
+        assert len(some.draws) == len(full.draws) < 199
+    with pytest.raises(ValueError, match="Did you mean 'x'"):
+        run(coefficients="xx")
+
+
+@pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
+def test_choosing_among_means_statistics_and_terms(df):
+    def both(data, weights):
+        return {name: np.average(data[name], weights=weights) for name in "xy"}
+
+    options = {"draws": 99, "seed": 0}
+    means = tc.mean(["x", "y"], df, cluster=["i", "j"])
+    expected = tc.pigeonhole(means, **options).draws[["y"]]
+    for found in [
+        tc.pigeonhole(means, coefficients="y", **options),
+        tc.pigeonhole(both, df, cluster=["i", "j"], coefficients="y", **options),
+    ]:
+        pd.testing.assert_frame_equal(found.draws, expected)
+    assert tc.multiplier(with_dummies(), coefficients="t", **options).draws.shape == (99, 5)
+    with pytest.raises(ValueError, match=r"C\(i\)\[T.1\]' cannot be estimated.*tc.multiplier"):
+        tc.pigeonhole(with_dummies(), coefficients="C(i)[T.1]", **options)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + C(i) + C(t) + rare", "y ~ 0 + C(i)", "y ~ C(i):x", "y ~ C(i) * w"]
+)
+def test_eliminating_dummies_equals_solving_all_the_equations(formula, weights):
+    fit, rng = with_dummies(formula, weights=weights), np.random.default_rng(0)
+    cells = finest_cells(fit.layout)
+    quick = eliminating_dummies(fit.estimator.regression(), cells)
+    for law, fails in [(rng.exponential, False), (partial(rng.poisson, 1.5), True)]:
+        by_axis = [law(size=(40, size)).astype(float) for size in fit.layout.shape]
+        literal = [
+            fit.estimator.reweight(np.outer(a, b).ravel()) for a, b in zip(*by_axis, strict=True)
+        ]
+        assert np.isnan(literal).any() == fails
+        np.testing.assert_allclose(quick.moves(by_axis), literal, rtol=1e-6, atol=1e-8)

@@ -1,17 +1,21 @@
 """The wild bootstrap against a refit in every draw, against wildboottest, and on bad input."""
 
+import importlib
 import pickle
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 
 import twoclust as tc
 from twoclust.core.inputs import NotApplicable
 from twoclust.inference.wild import DrawnSandwich, reached_directions, wild
 
 pytestmark = pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
+wild_module = importlib.import_module("twoclust.inference.wild")
 
 
 def panel(firms=30, years=8, rows=400, seed=0):
@@ -63,18 +67,43 @@ CASES = {  # the panel's shape, the effects, the clusters, the flipped dimension
     "few effects not nested": ({}, ["firm", "year"], ["firm"], "firm", "w"),
     "many effects not nested": ({}, ["firm", "year"], ["firm", "year"], "year", "w"),
     "effects on a third id": ({}, ["site"], ["firm", "year"], "year", None),
+    "three effects": ({}, ["firm", "year", "site"], ["firm", "year"], "firm", "w"),
     "sparse forms": ({"firms": 400, "rows": 1200}, ["year"], ["firm", "year"], "firm", "w"),
     "many cells": ({"firms": 150, "years": 40, "rows": 1500}, [], ["firm", "year"], "year", None),
 }
 
 
+SOLVERS = {  # the settings that lead to each way of absorbing large effects
+    "rows": {"FEW_FLIPPED": np.inf},
+    "inverse": {"FEW_FLIPPED": 0, "MAX_GRADIENT_STEPS": 0},
+    "gradients": {"FEW_FLIPPED": 0, "MAX_INVERTED": 0},
+}
+ROUTES = [(solver, by) for solver in SOLVERS for by in ("columns", "draws")]
+
+
+def take_route(monkeypatch, solver, by):
+    "Make a small problem take one of the routes for large effects."
+
+    def by_columns(self, pairs, draws):
+        return partial(wild_module.evaluate, self._by_columns(pairs))
+
+    def by_draws(self, pairs, draws):
+        return self._by_draws(pairs)
+
+    monkeypatch.setattr(DrawnSandwich, "covariances", by_draws if by == "draws" else by_columns)
+    for name, value in SOLVERS[solver].items():
+        monkeypatch.setattr(wild_module, name, value)
+
+
 @pytest.mark.parametrize(
-    "case, by_columns",
-    [(case, False) for case in CASES] + [(case, True) for case in CASES if "effects" in case],
+    "case, route",
+    [(case, None) for case in CASES]
+    + [(case, route) for case in CASES if "effects" in case for route in ROUTES],
+    ids=str,
 )
-def test_equals_a_refit_in_every_draw(case, by_columns, monkeypatch):
-    if by_columns:  # the route for large data
-        monkeypatch.setattr(DrawnSandwich, "directions", None)
+def test_equals_a_refit_in_every_draw(case, route, monkeypatch):
+    if route:
+        take_route(monkeypatch, *route)
     shape, absorbed, cluster, by, weights = CASES[case]
     df = panel(**shape)
     formula = "y ~ x + z" + (" | " + " + ".join(absorbed) if absorbed else "")
@@ -101,6 +130,64 @@ def test_equals_a_refit_in_every_draw(case, by_columns, monkeypatch):
         assert literal([[0, 1]], [outside])[1] <= 0.1 < literal([[0, 1]], [inside])[1]
     expected = tc.sandwich(fit, adjust="each", repair=False).cov
     np.testing.assert_allclose(result.cov, expected)
+
+
+def careers(workers=300, firms=60, moving=0.15, markets=1):
+    "Four rows for each worker, who moves only within a market. Some firms have no movers."
+    rng, worker = np.random.default_rng(0), np.arange(workers).repeat(4)
+    step = markets * rng.integers(firms, size=len(worker)) * (rng.random(len(worker)) < moving)
+    df = pd.DataFrame({"worker": worker, "firm": (worker + step) % firms})
+    df[["x", "y", "age"]] = rng.normal(size=(len(df), 3))
+    return df.assign(w=np.exp(3 * rng.normal(size=len(df))), row=np.arange(len(df)))
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=str)
+@pytest.mark.parametrize(
+    "shape, effects, cluster",
+    [
+        ({}, "worker + firm", "worker"),
+        ({"moving": 0.02}, "worker + firm", "firm"),
+        ({"markets": 6}, "worker + firm", ["worker", "firm"]),
+        ({}, "worker + firm[age]", "firm"),
+        ({}, "worker[age] + firm", "firm"),
+    ],
+)
+def test_large_effects_give_the_draws_of_dummies(shape, effects, cluster, route, monkeypatch):
+    "Unconnected sets, levels that others span, varying slopes and very unequal weights."
+    take_route(monkeypatch, *route)
+    fit = tc.ols(f"y ~ x | {effects}", df := careers(**shape), cluster=cluster, weights="w")
+    result, df = wild(fit, draws=40, seed=0), df if fit.rows is None else df.iloc[fit.rows]
+    sandwich, model = result.reference.scores, result.reference.scores.model
+    assert (sandwich.levels is None) == (route[0] == "rows")
+    columns = [df.x]
+    for term in effects.split(" + "):
+        dummies = pd.get_dummies(df[term.removesuffix("[age]")], dtype=float).to_numpy()
+        columns += [dummies, dummies * df[["age"]].to_numpy()][: 1 + term.endswith("]")]
+    basis = linalg.orth(np.column_stack(columns) * np.sqrt(df[["w"]].to_numpy()))
+    v = np.vstack([*result.reference.weights, np.ones(sandwich.flipped.size)])
+    flipped = model.resid[:, None] * v.T[sandwich.flipped.codes[0]]
+    scores = model.basis * (flipped - basis @ (basis.T @ flipped))
+    expected = sum(
+        f * np.sum(fit.layout.groups(dims).sums(scores) ** 2, axis=0)
+        for dims, f in sandwich.factors.items()
+    )
+    found = sandwich.covariances([wild_module.FlippedScore(model.basis[:, 0], model.resid)], 41)(v)
+    np.testing.assert_allclose(found[:, 0, 0], expected, rtol=1e-7)
+    assert pickle.loads(pickle.dumps(result)).to_frame().equals(result.to_frame())
+
+
+@pytest.mark.parametrize("workers", [2000, 4000])
+def test_many_clusters_cost_two_absorptions_a_draw(workers, monkeypatch):
+    vectors, fit_levels = [], wild_module.Levels.fit
+
+    def counting(self, to_first, *rest):
+        vectors.append(to_first.shape[1])
+        return fit_levels(self, to_first, *rest)
+
+    monkeypatch.setattr(wild_module.Levels, "fit", counting)
+    fit = tc.ols("y ~ x | worker + firm", careers(workers, workers // 5), cluster="firm")
+    wild(fit, draws=99).summary()
+    assert sum(vectors) == 2 * 99
 
 
 def test_flipping_firms_reaches_only_the_year_effects():

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from .inputs import Flags, Floats, Ints, NotApplicable, require_room, require_time
 from .layout import Groups, Layout
@@ -51,6 +52,9 @@ class Absorber(Protocol):
 
     def residuals(self, columns: Floats) -> Floats:
         "What the effects leave of `columns` (rows × m, times the root of the weights)."
+
+    def dummies(self) -> list[sparse.csr_array]:
+        "Each effect's orthonormal columns, as a sparse matrix; the largest effect first."
 
     def nested_in(self, groups: Groups) -> bool:
         "Whether every level of every effect lies within one of `groups`."

@@ -221,6 +221,8 @@ class Job:
         self.start = self.last_step = self.last_look = perf_counter()
 
     def __enter__(self) -> Self:
+        if not _open.jobs:
+            _setting("TWOCLUST_MAX_GIB")  # a bad value is refused before any work
         _open.jobs.append(self)
         if self.label:
             _show(0.0)
@@ -250,7 +252,9 @@ class Job:
         if self.steps == "alike" and not finished:
             if self.n and self.worked(now) >= self.patience:
                 left = self.worked(now) / self.n * max(self.total - self.n, 0)
-            left = _judge(left, _open.jobs[:-1], f"{self.label}: the job", self.remedy)
+            left = _judge(
+                left, now - self.start, _open.jobs[:-1], f"{self.label}: the job", self.remedy
+            )
         _show(left)
 
 
@@ -276,9 +280,9 @@ def _hours_allowed() -> float:
     return _setting("TWOCLUST_MAX_HOURS") or 1.0
 
 
-def _judge(seconds: float, around: list[Job], what: str, remedy: str) -> float:
-    "The seconds that the jobs `around` some work still need, unless that is too many."
-    now, spent, left, remedies = perf_counter(), 0.0, seconds, [remedy]
+def _judge(seconds: float, spent: float, around: list[Job], what: str, remedy: str) -> float:
+    "The seconds left of the jobs `around` some work that needs `seconds` more; or a refusal."
+    now, left, remedies = perf_counter(), seconds, [remedy]
     for job in reversed(around):
         if job.steps == "separate":
             break
@@ -299,7 +303,7 @@ def _judge(seconds: float, around: list[Job], what: str, remedy: str) -> float:
 
 def require_time(seconds: float, what: str, remedy: str) -> None:
     "Refuse `what` if it takes roughly `seconds`, and the whole call would then pass the limit."
-    _judge(seconds, _open.jobs, what, remedy)
+    _judge(seconds, 0.0, _open.jobs, what, remedy)
 
 
 def progress(total: int, label: str) -> Job:

@@ -257,6 +257,8 @@ def anderson_rubin(
     if "seed" in (known := inspect.signature(method).parameters):
         seed = options.get("seed", known["seed"].default)
         options["seed"] = seed if isinstance(seed, int) else fix_seed(seed)  # the same for every b
+    if method in (wild, pigeonhole, multiplier):
+        options.setdefault("coefficients", fit.stages.excluded)  # the only ones that are tested
     chosen, column = partial(method, **options), fit.params.index.get_loc(names[0])
     with collected() as doubts:
         sample = chosen(fit.stages.reduced(fit.params.iloc[column]))

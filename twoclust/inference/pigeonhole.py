@@ -10,6 +10,7 @@ from ..core.data.tables import Column, Ids, Table
 from ..core.fit import FitOrArray
 from ..core.inputs import Seed, public
 from ..core.result import Result
+from ..core.results.hypotheses import Coefficients
 from .multiplier import Statistic, multiplier
 
 # %% ../../nbs/inference/pigeonhole.ipynb #22f13f5e
@@ -26,6 +27,7 @@ def pigeonhole(
     draws: int = 9999,
     interval: str = "symmetric",
     seed: Seed = None,
+    coefficients: Coefficients = None,
 ) -> Result:
     """Resample each dimension's clusters, or the nodes, and estimate again in every draw.
 
@@ -55,6 +57,9 @@ def pigeonhole(
         How the draws make an interval. "percentile" respects the range of a bounded statistic.
     seed : int or numpy.random.Generator, optional
         Fixes the draws.
+    coefficients : str or list of str, optional
+        The coefficients to report and to store the draws of; by default all. Their numbers are
+        those of the full run. The variable of an `i()` term stands for all its dummies.
 
     Returns
     -------
@@ -92,4 +97,5 @@ def pigeonhole(
         law="multinomial",
         interval=interval,
         seed=seed,
+        coefficients=coefficients,
     )

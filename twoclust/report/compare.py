@@ -118,10 +118,10 @@ def method_jobs(
         "anderson_rubin": partial(anderson_rubin, fit),
         "sandwich": partial(sandwich, fit, coefficients=names),
         "jackknife": partial(jackknife, fit, coefficients=names),
-        "wild": partial(wild, fit, law="auto", draws=draws, seed=seed),
+        "wild": partial(wild, fit, law="auto", draws=draws, seed=seed, coefficients=names),
         "mel": partial(mel, fit, params=names),
-        "pigeonhole": partial(pigeonhole, fit, draws=draws, seed=seed),
-        "multiplier": partial(multiplier, fit, draws=draws, seed=seed),
+        "pigeonhole": partial(pigeonhole, fit, draws=draws, seed=seed, coefficients=names),
+        "multiplier": partial(multiplier, fit, draws=draws, seed=seed, coefficients=names),
         "hac": fixed_b,
         "block_bootstrap": partial(block_bootstrap, fit, draws=draws, seed=seed),
     }

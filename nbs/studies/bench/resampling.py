@@ -57,6 +57,21 @@ def literal_jackknife(df: pd.DataFrame, refits: int = 10) -> Timed:
     return Timed((time.perf_counter() - start) * (i.max() + 51) / refits)
 
 
+def one_slope(df: pd.DataFrame) -> pd.DataFrame:
+    fit = tc.ols("y ~ x + C(i)", df, cluster=["i", "t"])
+    return tc.multiplier(fit, seed=0, coefficients="x").conf_int()
+
+
+def literal_dummies(df: pd.DataFrame, draws: int = 5) -> Timed:
+    "Solve the weighted normal equations, for a few draws, and scale the time up."
+    X = np.c_[df.x, pd.get_dummies(df.i, dtype=float)]
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    for _ in range(draws):
+        weighted = X.T * (rng.exponential(size=X.shape[1])[df.i] * rng.exponential(size=50)[df.t])
+        np.linalg.solve(weighted @ X, weighted @ df.y.to_numpy())
+    return Timed((time.perf_counter() - start) * DRAWS / draws)
+
+
 def on_nodes(method, Y: np.ndarray, **options) -> pd.DataFrame:
     return method(tc.mean(Y, polyadic=True), seed=0, **options).conf_int()
 
@@ -107,4 +122,12 @@ CASES += [
         ("Two-way jackknife of OLS", partial(on_panel, tc.jackknife), literal_jackknife),
     ]
     for n in (1000, 10_000)
+]
+CASES += [
+    Case(
+        "Multiplier bootstrap of one slope beside 300 dummies, 9,999 draws",
+        "300 × 50",
+        partial(panel, 300),
+        {"twoclust": one_slope, "literal algorithm": literal_dummies},
+    )
 ]

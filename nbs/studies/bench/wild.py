@@ -37,7 +37,7 @@ def fitted(rows: int, states: int, effects: bool) -> dict:
 def ours(data: dict, cluster: str | list[str] = "state") -> pd.DataFrame:
     "The fit is timed too, since the peer does its own fitting."
     fit = tc.ols(data["formula"], data["df"], cluster=cluster)
-    return tc.wild(fit, draws=DRAWS, seed=0).to_frame(coefficients="x")
+    return tc.wild(fit, draws=DRAWS, seed=0, coefficients="x").to_frame()
 
 
 def peer(data: dict) -> pd.DataFrame:
@@ -57,6 +57,24 @@ def peer_compiled(data: dict) -> Timed:
     return Timed(time.perf_counter() - start - compiling.duration)
 
 
+def careers(rows: int) -> dict:
+    "Five rows for each worker and twenty for each firm. One row in ten is at another firm."
+    rng, worker = np.random.default_rng(0), np.arange(rows) // 5
+    home, away = rng.integers(rows // 20, size=(2, rows))
+    df = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["y", "x"])
+    df = df.assign(worker=worker, firm=np.where(rng.random(rows) < 0.1, away, home[worker]))
+    return {"df": df, "formula": "y ~ x | worker + firm"}
+
+
+def refitting(data: dict, refits: int = 5) -> Timed:
+    "Flip the firms and refit, for a few draws, and scale the time up. It gives no interval."
+    rng, df, start = np.random.default_rng(0), data["df"], time.perf_counter()
+    for _ in range(refits):
+        flipped = df.assign(y=df.y * rng.choice([-1, 1], len(df))[df.firm])
+        tc.sandwich(tc.ols(data["formula"], flipped, cluster="firm"))
+    return Timed((time.perf_counter() - start) * DRAWS / refits)
+
+
 CASES = [
     Case(
         "Wild cluster bootstrap, 9,999 draws" + ", state and year effects" * effects,
@@ -72,4 +90,13 @@ CASES = [
         lambda: {"df": panel(100_000, 5000), "formula": "y ~ x + a + b + c | state + year"},
         {"twoclust": partial(ours, cluster=["state", "year"])},
     )
+]
+CASES += [
+    Case(
+        "Wild cluster bootstrap, 9,999 draws, worker and firm effects",
+        f"{rows:,} rows, {rows // 20:,} firms",
+        partial(careers, rows),
+        {"twoclust": partial(ours, cluster="firm"), "a refit for each draw": refitting},
+    )
+    for rows in (20_000, 80_000, 160_000)
 ]

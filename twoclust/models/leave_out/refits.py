@@ -297,6 +297,15 @@ class CrossProducts:
             self.effects.remove(np.atleast_2d(left), self.weights)
         return (left * root).T
 
+    def dummies(self) -> list[sparse.csr_array]:
+        "Each effect's orthonormal columns, as a sparse matrix; the largest effect first."
+        found = []
+        for term, unit in zip(self.terms, self._units, strict=True):
+            columns = term.codes[:, None] + term.size * np.arange(term.width)
+            parts = unit.ravel(), columns.ravel(), np.arange(0, unit.size + 1, term.width)
+            found.append(sparse.csr_array(parts, (len(unit), term.size * term.width), copy=True))
+        return found
+
     def nested_in(self, groups: Groups) -> bool:
         "Whether every level of every effect lies within one of `groups`."
         return all(is_nested(t.codes, by, t.size) for t in self.terms for by in groups.codes)
