@@ -17,7 +17,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from .inputs import Flags, Floats, Ints, NotApplicable, require_room, require_time
+from twoclust.core.inputs import (
+    Flags,
+    Floats,
+    Ints,
+    NotApplicable,
+    progress,
+    require_room,
+    require_time,
+    stepwise,
+)
 from .layout import Groups, Layout
 from ..theory.compiling import kernel
 from ..theory.regressions import leave_out_steps
@@ -348,7 +357,8 @@ class LinearEstimator(Estimator):
         if self.basis.shape[1] > MAX_NARROW:
             return self._leave_out_wide(groups)
         count = max(1, BLOCK_NUMBERS // self.basis.shape[1] ** 2)
-        parts = [self.shift(self._block(groups, g, count)) for g in range(0, groups.size, count)]
+        firsts = stepwise(range(0, groups.size, count), "Leaving out")
+        parts = [self.shift(self._block(groups, g, count)) for g in firsts]
         shifts, unidentified = zip(*parts, strict=True)
         return LeaveOut(np.vstack(shifts), np.any(unidentified, axis=0))
 
@@ -365,10 +375,12 @@ class LinearEstimator(Estimator):
             np.empty((groups.size, len(self.to_params))),
             np.zeros(len(self.to_params), bool),
         )
-        for batch, steps, null in wide_steps(self.basis, self.resid, everyone):
-            shifts[batch] = -steps @ self.to_params.T
-            if len(null):
-                unidentified |= undetermined(null, self.to_params)
+        with progress(groups.size, "Leaving out") as job:
+            for batch, steps, null in wide_steps(self.basis, self.resid, everyone):
+                shifts[batch] = -steps @ self.to_params.T
+                if len(null):
+                    unidentified |= undetermined(null, self.to_params)
+                job.update(len(batch))
         return LeaveOut(shifts, unidentified)
 
     def totals_on_demand(self, groups: Groups) -> Callable[[Ints], Floats]:

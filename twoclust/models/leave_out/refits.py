@@ -35,7 +35,7 @@ from twoclust.core.estimator import (
     solve_stack,
     solve_step,
 )
-from ...core.inputs import Floats, Ints, progress, require_room, require_time
+from ...core.inputs import Floats, Ints, progress, require_room, require_time, stepwise
 from ...core.layout import Groups, Layout, is_nested
 from ..solvers.absorb import ONES, Effects, Term, orthogonalise
 from ..solvers.effects import count_parameters
@@ -369,7 +369,7 @@ class RefittingEstimator(Estimator, ABC):
             (len(everyone.rows) * m * m + size * m**3) / 1e9, "The leave-out estimates", _NARROWER
         )
         count = max(1, FALL_NUMBERS // max(m * m, 16))
-        for g in range(0, size, count):
+        for g in stepwise(range(0, size, count), "Leaving out"):
             yield self.approximate(Members(everyone.rows, everyone.starts[g : g + count + 1]))
 
     def _check(
