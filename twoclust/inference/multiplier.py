@@ -477,13 +477,15 @@ def result_from_moves(
     fit: Fit,
     method: str,
     deviations: Floats,
-    failed: Flags,
-    chosen: list[int],
     interval: str,
     options: str,
     drops_rows: bool = True,
+    chosen: Sequence[int] | None = None,  # the coefficients in `deviations`, if not all
+    failed: Flags | None = None,  # and then which of all the estimates failed in each draw
 ) -> Result:
-    "A result from the moves of the `chosen` estimates in each draw, and all that `failed`."
+    "A result from the moves of the estimates in each draw, NaN where they did not exist."
+    chosen = range(len(fit.params)) if chosen is None else chosen
+    failed = ~np.isfinite(deviations) if failed is None else failed
     notes, details = list[Note](), {"Options": f"{len(deviations):,} draws{options}"}
     good, places = usable_draws(fit, failed, notes, drops_rows, chosen)
     deviations, columns = deviations[np.ix_(good, places)], [chosen[at] for at in places]
@@ -606,4 +608,4 @@ def multiplier(
     resamples = law == "multinomial" and not linear
     method = "Pigeonhole bootstrap" if resamples else "Multiplier bootstrap"
     options = "" if resamples else f", {law} weights, {'linear' if linear else 'refitted'}"
-    return result_from_moves(fit, method, deviations, failed, columns, interval, options, resamples)
+    return result_from_moves(fit, method, deviations, interval, options, resamples, columns, failed)
