@@ -207,6 +207,17 @@ def test_unlike_steps_share_the_limit_and_separate_ones_do_not(clock):
     require_time(3000, "It", "")
 
 
+def test_an_estimate_is_for_one_step_of_stepwise_and_for_all_of_progress(clock):
+    with pytest.raises(TooLarge, match="83.3 hours"):
+        for _ in stepwise(range(100), "Steps"):
+            require_time(3000, "It", "")
+    with progress(100, "Steps"):
+        clock.now += 1000
+        require_time(3000, "It", "")
+        with pytest.raises(TooLarge, match="1.1 hours"):
+            require_time(4000, "It", "")
+
+
 def test_a_loop_that_is_abandoned_leaves_no_clock_running(clock, bars):
     with Job():
         steps = stepwise(range(9), "Steps")

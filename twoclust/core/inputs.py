@@ -216,6 +216,7 @@ class Job:
     ) -> None:
         self.total, self.label, self.remedy, self.steps = total, label, remedy, steps
         self.n = 0  # steps done
+        self.estimates_whole = False  # whether a `require_time` in its body is for all its steps
         self.slowest = 0.0  # seconds of the slowest of them
         self.patience = min(WATCHED_SECONDS, 3600 * _hours_allowed() / 10)
         self.start = self.last_step = self.last_look = perf_counter()
@@ -303,12 +304,17 @@ def _judge(seconds: float, spent: float, around: list[Job], what: str, remedy: s
 
 def require_time(seconds: float, what: str, remedy: str) -> None:
     "Refuse `what` if it takes roughly `seconds`, and the whole call would then pass the limit."
-    _judge(seconds, 0.0, _open.jobs, what, remedy)
+    around, spent = _open.jobs, 0.0
+    if around and around[-1].estimates_whole:
+        around, spent = around[:-1], perf_counter() - around[-1].start
+    _judge(max(seconds - spent, 0), spent, around, what, remedy)
 
 
 def progress(total: int, label: str) -> Job:
     "A loop of `total` like steps, as a context manager. Count them with its `update`."
-    return Job(total, label)
+    job = Job(total, label)
+    job.estimates_whole = True
+    return job
 
 
 _T = TypeVar("_T")
