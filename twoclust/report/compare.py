@@ -27,6 +27,7 @@ from twoclust.core.inputs import (
     listing,
     public,
     public_methods,
+    stepwise,
 )
 from ..core.layout import Layout, crossed, partition
 from ..core.notes import Note, collected, pass_on
@@ -117,10 +118,10 @@ def method_jobs(
         "anderson_rubin": partial(anderson_rubin, fit),
         "sandwich": partial(sandwich, fit, coefficients=names),
         "jackknife": partial(jackknife, fit, coefficients=names),
-        "wild": partial(wild, fit, law="auto", draws=draws, seed=seed),
+        "wild": partial(wild, fit, law="auto", draws=draws, seed=seed, coefficients=names),
         "mel": partial(mel, fit, params=names),
-        "pigeonhole": partial(pigeonhole, fit, draws=draws, seed=seed),
-        "multiplier": partial(multiplier, fit, draws=draws, seed=seed),
+        "pigeonhole": partial(pigeonhole, fit, draws=draws, seed=seed, coefficients=names),
+        "multiplier": partial(multiplier, fit, draws=draws, seed=seed, coefficients=names),
         "hac": fixed_b,
         "block_bootstrap": partial(block_bootstrap, fit, draws=draws, seed=seed),
     }
@@ -370,7 +371,8 @@ def compare(
     -------
     Comparison
         The table, with the row of `tc.infer` marked as recommended. A method that refuses the
-        fit or runs out of memory is listed in `left_out`, and the others still run.
+        fit, runs out of memory, or would take the whole comparison past the time limit is listed
+        in `left_out`, and the others still run.
 
     See Also
     --------
@@ -401,7 +403,7 @@ def compare(
     jobs = _chosen_jobs(jobs, methods, methods_for_other_data(fit, columns, timeline))
 
     results, tables, notes_of = {}, {}, {}
-    for name, job in (jobs | contrasts(fit)).items():
+    for name, job in stepwise((jobs | contrasts(fit)).items(), "Methods", alike=False):
         try:
             if name not in left_out:
                 results[name], tables[name], notes_of[name] = _run(job, names, level)

@@ -36,7 +36,7 @@ from twoclust.core.estimator import (
     solve_stack,
     solve_step,
 )
-from ...core.inputs import Floats, Ints, progress, require_room, require_time
+from ...core.inputs import Floats, Ints, progress, require_room, require_time, stepwise
 from ...core.layout import Groups, Layout, is_nested
 from ..solvers.absorb import ONES, Effects, Term, orthogonalise
 from ..solvers.effects import count_parameters
@@ -339,6 +339,15 @@ class CrossProducts:
             self.effects.remove(np.atleast_2d(left), self.weights)
         return (left * root).T
 
+    def dummies(self) -> list[sparse.csr_array]:
+        "Each effect's orthonormal columns, as a sparse matrix; the largest effect first."
+        found = []
+        for term, unit in zip(self.terms, self._units, strict=True):
+            columns = term.codes[:, None] + term.size * np.arange(term.width)
+            parts = unit.ravel(), columns.ravel(), np.arange(0, unit.size + 1, term.width)
+            found.append(sparse.csr_array(parts, (len(unit), term.size * term.width), copy=True))
+        return found
+
     def nested_in(self, groups: Groups) -> bool:
         "Whether every level of every effect lies within one of `groups`."
         return all(is_nested(t.codes, by, t.size) for t in self.terms for by in groups.codes)
@@ -399,7 +408,7 @@ class RefittingEstimator(Estimator, ABC):
         require_room(2 * size * m + 8 * m * m, "The leave-out estimates", _NARROWER)
         require_time((n * m * m + size * m**3) / 1e9, "The leave-out estimates", _NARROWER)
         count = max(1, FALL_NUMBERS // max(m * m, 16))
-        for g in range(0, size, count):
+        for g in stepwise(range(0, size, count), "Leaving out"):
             yield self.approximate(everyone.part(g, count))
 
     def _check(
