@@ -278,7 +278,7 @@ def test_refusals():
         tc.glm("count ~ x", split(DF), offset=DF.v, **POISSON)
     with pytest.raises(ValueError, match="no regressor"):
         tc.ols("y ~ 1 | firm", split(DF), **TWO_WAY)
-    with pytest.raises(NotApplicable, match="only sums by cell"):
+    with pytest.raises(NotApplicable, match="rows held in memory"):
         tc.wild(fitted("two effects", split(DF)))
 
 

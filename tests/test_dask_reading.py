@@ -129,11 +129,7 @@ CASES = {
 
 def same(ours, theirs, tolerance=1e-7):
     "Equal to within `tolerance` of a standard error, and the rounding of the estimates."
-    # One note of the sandwich compares with independent rows in memory, and with cells on Dask.
-    notes = [
-        [text for text in one.notes if "what independent" not in text] for one in (ours, theirs)
-    ]
-    assert (notes[0], ours.nobs, ours.dropped) == (notes[1], theirs.nobs, theirs.dropped)
+    assert (ours.notes, ours.nobs, ours.dropped) == (theirs.notes, theirs.nobs, theirs.dropped)
     assert ours.clusters == theirs.clusters and ours.params.index.equals(theirs.params.index)
     np.testing.assert_allclose(ours.se, theirs.se, rtol=tolerance)
     np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-9)
@@ -223,7 +219,6 @@ def test_same_errors(model, df, options):
 @pytest.mark.parametrize(
     "model, options, message",
     [
-        ("y ~ x | firm", TWO_WAY, "cannot be absorbed"),
         ("y ~ x | shop + firm[year]", TWO_WAY, "Varying slopes"),
         ("y ~ lag(x, unit=firm, time=year)", TWO_WAY, "may depend on other rows"),
         ("y ~ scale(x)", TWO_WAY, "may depend on other rows"),
@@ -243,10 +238,18 @@ def test_too_many_levels():
         fit("y ~ C(z)", data, **TWO_WAY)
 
 
-def test_sums_that_cannot_fit_are_refused_before_the_second_pass():
-    df = table(6000).assign(level=np.arange(6000) % 300, firm=np.arange(6000) // 2)
-    with pytest.raises(TooLarge, match="cells for 300 coefficients.*absorb"):
-        fit("y ~ C(level)", dd.from_pandas(df, npartitions=4), **TWO_WAY)
+def test_many_dummies_need_room_only_for_the_clusters():
+    df = table(6000).assign(level=np.arange(6000) % 100, firm=np.arange(6000) // 60)
+    fits = [fit("y ~ C(level)", one, **TWO_WAY) for one in (dd.from_pandas(df, npartitions=4), df)]
+    same(*(tc.analytic(one) for one in fits))
+
+
+def test_sums_by_cluster_that_cannot_fit_are_refused(monkeypatch):
+    df = table(6000).assign(level=np.arange(6000) % 100, firm=np.arange(6000) // 2)
+    wide = fit("y ~ C(level)", dd.from_pandas(df, npartitions=4), **TWO_WAY)
+    monkeypatch.setenv("TWOCLUST_MAX_GIB", "0.5")
+    with pytest.raises(TooLarge, match="sums by cluster.*Absorb"):
+        tc.analytic(wide)
 
 
 def test_the_callers_own_function_is_not_taken_for_a_built_in_one():
@@ -255,13 +258,6 @@ def test_the_callers_own_function_is_not_taken_for_a_built_in_one():
 
     with pytest.raises(ValueError, match="may depend on other rows"):
         tc.ols("y ~ log(w)", split(DF), **TWO_WAY)
-
-
-def test_data_that_change_between_the_passes():
-    lengths = iter([400, 399])
-    data = dd.from_map(lambda _: DF.iloc[: next(lengths)], [0], meta=DF.iloc[:0])
-    with pytest.raises(ValueError, match="changed between two readings"):
-        fit("y", data, **TWO_WAY)
 
 
 def test_parquet_with_other_categories_in_each_file(tmp_path):

@@ -47,6 +47,9 @@ class Source:
             raise no_rows()
         return columns_of(self.fit.influence, columns)
 
+    def require_cells(self) -> None:
+        "Refuse now, and not after other work, if the model's sums for every cell cannot be had."
+
     def shares(self) -> Floats:
         "Each observation's share of the total weight."
         return np.ascontiguousarray(weight_shares(self.fit.weights, len(self.rows())))

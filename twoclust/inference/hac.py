@@ -18,7 +18,15 @@ from scipy import special
 from ..core.data.arrays import as_fit
 from ..core.data.time import UnreadableTime
 from ..core.fit import Fit, FitOrArray, not_applicable
-from ..core.inputs import Floats, Ints, check_choice, check_integer, public, require_time
+from twoclust.core.inputs import (
+    Floats,
+    Ints,
+    check_choice,
+    check_integer,
+    progress,
+    public,
+    require_time,
+)
 from ..core.layout import cluster_totals, no_rows
 from ..core.notes import FewClustersWarning, Note, TimeWarning, VarianceWarning, note
 from ..core.result import Result, make_result
@@ -215,7 +223,11 @@ class FixedB(ReferenceDistribution):
         require_time(seconds, "The joint fixed-b law", "Take fewer coefficients at a time.")
         scaled = R / positive_root(np.diag(R @ cov @ R.T))[:, None]
         total, time = scaled @ cov @ scaled.T, scaled @ self.time_cov @ scaled.T
-        return fixed_b_draws(total - time, time, self.b, JOINT_DRAWS, np.random.default_rng(0))
+        batches = fixed_b_draws(total - time, time, self.b, JOINT_DRAWS, np.random.default_rng(0))
+        with progress(JOINT_DRAWS, "Draws") as job:
+            for errors, covs in batches:
+                yield errors, covs
+                job.update(len(errors))
 
     def _pointwise(self, cov: Floats, level: float, columns: list[int]) -> Floats:
         contrasts = np.eye(len(cov))[columns]

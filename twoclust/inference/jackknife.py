@@ -28,6 +28,8 @@ def candidates(fit: Fit, columns: list[int], notes: list[Note]) -> dict[str, Flo
         raise NotApplicable("No data are left without one of the nodes.", "Add more nodes.")
     if layout.roles == layout.ndim:
         return {"nodes": jackknife_cov(fit.source.shifts(0, notes, columns), layout.roles)}
+    if layout.ndim > 1:
+        fit.source.require_cells()
     for dims in stepwise(layout.margins, "Terms", alike=False):
         groups = layout.groups(dims)
         terms[dims] = jackknife_cov(fit.shifts(groups, notes, columns), len(groups.codes))

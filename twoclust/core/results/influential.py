@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..fit import Fit
-from ..inputs import Flags, Floats, Ints, listing
+from ..inputs import Flags, Floats, Ints, TooLarge, listing
 from ..notes import InfluentialClustersWarning, Note, collected
 from .display import show_id
 from ...theory.regressions import effective_clusters
@@ -90,6 +90,8 @@ def needs_cluster(fit: Fit, found: Concentration, cluster: int) -> Flags:
         try:
             with collected():
                 found.needed[cluster] = np.isnan(fit.estimator.reweight(factors))
+        except TooLarge:
+            raise
         except ValueError:  # the model cannot be refitted, so nothing is claimed
             found.needed[cluster] = np.zeros(len(fit.params), bool)
     return found.needed[cluster]

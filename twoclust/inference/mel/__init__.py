@@ -322,6 +322,8 @@ def mel(
     if isinstance(params, Sequence) and not params:
         raise ValueError("`params` must name one or more coefficients.")
     columns = coefficient_positions(params, fit.params.index, fit.facts.indicators)
+    if fit.layout.ndim > 1:
+        fit.source.require_cells()
     pseudo = pseudo_values_of(mean_of_equations(fit) if at == "null" else fit, columns, modified)
     if not np.isfinite(np.vdot(pseudo.values, pseudo.values) + pseudo.excess.sum()):
         raise ValueError("The variances overflowed. Rescale the variables nearer to 1.")

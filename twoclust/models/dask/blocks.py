@@ -53,7 +53,7 @@ class Block(NamedTuple):
 
     def take(self, rows: Ints | Flags) -> "Block":
         "The block of some of the rows."
-        return Block(*(np.ascontiguousarray(part[:, rows]) for part in self))
+        return self._make(np.ascontiguousarray(part[:, rows]) for part in self)
 
 # %% ../../../nbs/models/dask/blocks.ipynb #a4f01c48
 _worker_folder: list[str] = []  # of the worker in this process, once one of its tasks has asked

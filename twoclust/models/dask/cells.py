@@ -343,7 +343,7 @@ class PartitionedGroups(Groups):
         return self.by[0].size if self.are_clusters else self.cells.store.census(self.by).cells
 
     @property
-    def keys(self) -> Ints:  # type: ignore[override]
+    def keys(self) -> Ints:
         "As for any groups. Those of cells are fetched."
         if self.are_clusters:
             return np.arange(self.size, dtype=np.int32)[:, None]

@@ -154,17 +154,15 @@ def _range_by_level(block: Block, term: Key, key: Key) -> Ints:
 
 def _sets(block: Block, one: Key, other: Key) -> Ints:
     "The connected set of each level of two terms, as far as this block joins them."
-    return np.concatenate(
-        connected_sets(*(Term("", key.of(block), key.size) for key in (one, other)))
-    )
+    first, second = (Term("", key.of(block), key.size) for key in (one, other))
+    return np.concatenate(connected_sets(first, second))
 
 
 def _merge_sets(parts: list[Ints]) -> Ints:
     joint = parts[0]
     for part in parts[1:]:  # each level joins its set in one report to its set in the other
-        joint = connected_sets(*(Term("", sets, sets.max() + 1) for sets in (joint, part)))[0][
-            joint
-        ]
+        first, second = (Term("", sets, sets.max() + 1) for sets in (joint, part))
+        joint = connected_sets(first, second)[0][joint]
     return joint
 
 # %% ../../../nbs/models/dask/effects.ipynb #48a3192a
@@ -193,12 +191,11 @@ class PartitionedEffects:
     @cached_property
     def _on_driver(self) -> tuple[Key, Effects] | None:
         "The key to each row's link, and the effects with the links for rows, if those are few."
-        if len(self.keys) == 1:
-            link, links = self.keys[0], np.arange(self.levels, dtype=np.int32)[:, None]
-        elif (links := self._links(self.keys)) is not None:
-            link = Key(self.store.add_line(self.keys, links), len(links))
-        else:
+        if len(self.keys) == 1:  # the links are the levels
+            return self.keys[0], effects_on(np.arange(self.levels, dtype=np.int32)[None], self.keys)
+        if (links := self._links(self.keys)) is None:
             return None
+        link = Key(self.store.add_line(self.keys, links), len(links))
         return link, effects_on(links.T, self.keys)
 
     def solve(self, columns: Weighted, tolerance: float) -> Solved:

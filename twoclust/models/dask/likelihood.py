@@ -18,7 +18,7 @@ from ...core.data.terms import split_formula
 from ...core.estimator import members, solve_open
 from ...core.fit import Facts, Fit
 from ...core.inputs import Flags, Floats, Ints, progress
-from .blocks import Block
+from .blocks import Block, add
 from .cells import Factors, Key
 from .effects import Combination, PartitionedEffects, Weighted
 from twoclust.models.dask.linear import (
@@ -141,7 +141,7 @@ def _try_move(block: Block, point: Point, move: Combination) -> Trial:
 
 def _merge_trials(trials: list[Trial]) -> Trial:
     sums, losses, sizes = zip(*trials, strict=True)
-    return Trial(sum(sums), sum(losses), np.max(sizes, axis=0))
+    return Trial(add(sums), add(losses), np.max(sizes, axis=0))
 
 
 def _running(outcome: Outcome, move: Combination, least: float, block: Block) -> Flags:
@@ -304,10 +304,9 @@ def _maximum(
         design = Design(sample, absorbed, outcome.at, outcome.rough_weights)
         X = design.basis(np.arange(outcome.at))
         names = kept_names(sample.parts[0].names, X.kept, sample.notes)
-        basis, variables = design.columns @ X.mixer, np.arange(len(plain.sums))
-        offset = replace(
-            basis @ np.zeros((len(names), 1)), mixer=1.0 * (variables > outcome.at)[:, None]
-        )
+        basis, is_offset = design.columns @ X.mixer, np.arange(len(plain.sums)) > outcome.at
+        no_effects = np.zeros((absorbed.levels, 1))
+        offset = replace(basis, mixer=is_offset[:, None].astype(float), by_level=no_effects)
         point = Point(
             outcome, basis, X.to_params, offset, faint=1e-20 * design.weight / plain.weight
         )
@@ -329,7 +328,7 @@ def _quality(block: Block, point: Point, flat: float) -> Floats:
     losses = [math.nan] * 2
     if constant is not None:
         indexes = eta, np.full(len(y), flat)
-        losses = [block.weights @ (family.loss(y, index) + constant) for index in indexes]
+        losses = [float(block.weights @ (family.loss(y, at) + constant)) for at in indexes]
     return np.array([resid @ resid, y @ y, *losses])
 
 

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['QR_ROWS', 'given_weights', 'weighted', 'Moments', 'moments_of', 'Basis', 'Design', 'products_of', 'corrected',
-           'require_regressors', 'fit_linear', 'influence_fields', 'partitioned_ols', 'PartitionedMean',
-           'partitioned_mean', 'PartitionedStages', 'partitioned_iv']
+           'require_regressors', 'PartitionedLeastSquares', 'fit_linear', 'influence_fields', 'partitioned_ols',
+           'PartitionedMean', 'partitioned_mean', 'PartitionedStages', 'partitioned_iv']
 
 # %% ../../../nbs/models/dask/linear.ipynb #49ea0bea
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from ...core.data.terms import split_formula, split_instruments
 from ...core.estimator import MeanEstimator
 from ...core.fit import Fit
 from ...core.inputs import Flags, Floats, Ints
-from .blocks import Block
+from .blocks import Block, add
 from .cells import Factors
 from .effects import Combination, PartitionedEffects, Weighted
 from .products import PartitionedProducts, PartitionedSource, RowSums, rooted
@@ -73,7 +73,7 @@ def _moments(block: Block, weigh: Callable[[Block], Floats]) -> Moments:
 
 def _merge_moments(parts: list[Moments]) -> Moments:
     weights, sums, extremes = zip(*parts, strict=True)
-    return Moments(sum(weights), sum(sums), np.sort(np.vstack(extremes), axis=0)[[0, -1]])
+    return Moments(add(weights), add(sums), np.sort(np.vstack(extremes), axis=0)[[0, -1]])
 
 
 def moments_of(sample: PartitionedSample, weigh: Callable[[Block], Floats]) -> Moments:
@@ -181,6 +181,13 @@ def require_regressors(sample: PartitionedSample) -> None:
         raise ValueError(NO_TERMS)
 
 # %% ../../../nbs/models/dask/linear.ipynb #e520bf3d
+class PartitionedLeastSquares(AbsorbedEstimator):
+    "Least squares, with or without effects, whose columns lie on the workers."
+
+    def regression(self) -> Any:
+        return None
+
+
 def fit_linear(model: str, sample: PartitionedSample) -> Fit:
     "Regress the last variable of `sample` on the others and on the effects."
     require_regressors(sample)
@@ -221,7 +228,9 @@ def influence_fields(products: Any, left: Floats) -> dict[str, Any]:
 
 def _least_squares_fields(products: Any, to_params: Floats) -> dict[str, Any]:
     left = np.eye(len(to_params) + 1, len(to_params)) @ to_params.T
-    return influence_fields(products, left) | {"estimator": AbsorbedEstimator(products, to_params)}
+    return influence_fields(products, left) | {
+        "estimator": PartitionedLeastSquares(products, to_params)
+    }
 
 
 def partitioned_ols(formula: str, data: Any, **options: Any) -> Fit:

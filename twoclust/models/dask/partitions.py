@@ -350,7 +350,7 @@ def _formula_columns(sides: Sequence[Side], known: set[str]) -> tuple[list[str],
 
 def _effect_columns(absorbed: Sequence[str], columns: pd.Index) -> list[str]:
     "The id columns of the absorbed terms."
-    needed = []
+    needed: list[str] = []
     for term in absorbed:
         names, _, slopes = split_term(term, columns)
         if slopes:

@@ -17,7 +17,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ...core.estimator import Linearised, add_outer, members
 from ...core.fit import Fit
-from ...core.inputs import Flags, Floats, Ints, NotApplicable, require_room
+from ...core.inputs import Floats, Ints, NotApplicable, require_room
 from ...core.layout import Groups, Layout
 from ...core.source import Positions, Source, columns_of
 from .blocks import Block
@@ -270,7 +270,7 @@ class Scores(NDArrayOperatorsMixin):
             return replace(self, left=self.left @ mixer)
         return self.array @ mixer
 
-    def any(self, axis: int | None = None) -> Flags:
+    def any(self, axis: int | None = None) -> Any:
         "As an array's, except that a column's recipe is looked at, and not its values."
         return self.left.any(axis) if axis == 0 else self.array.any(axis)
 
@@ -322,6 +322,9 @@ class PartitionedSource(Source):
     @property
     def summed(self) -> bool:
         return len(self._scores) < self._scores.sums.cells.store.rows
+
+    def require_cells(self) -> None:
+        self._scores.sums.cells.require_room(self._scores.sums.m**2)
 
     def _values(self, columns: Positions) -> Floats:
         return self._scores @ columns_of(np.eye(len(self.fit.params)), columns)
