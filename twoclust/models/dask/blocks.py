@@ -53,7 +53,8 @@ class Block(NamedTuple):
 
     def take(self, rows: Ints | Flags) -> "Block":
         "The block of some of the rows."
-        return self._make(np.ascontiguousarray(part[:, rows]) for part in self)
+        parts: list[Any] = [np.ascontiguousarray(part[:, rows]) for part in self]
+        return Block(*parts)
 
 # %% ../../../nbs/models/dask/blocks.ipynb #a4f01c48
 _worker_folder: list[str] = []  # of the worker in this process, once one of its tasks has asked

@@ -250,8 +250,9 @@ class Store:
 
     def add_line(self, keys: Sequence[Key], listed: Ints) -> int:
         "Give each row the place of its cell among those `listed`, and say on which line."
-        self.table, self.lines = self.table.then(_with_cell, keys, listed), self.lines + 1
-        return self.lines - 1
+        line = self.lines
+        self.table, self.lines = self.table.then(_with_cell, keys, listed), line + 1
+        return line
 
 # %% ../../../nbs/models/dask/cells.ipynb #ef8ff007
 @dataclass(eq=False)
