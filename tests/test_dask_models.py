@@ -7,12 +7,14 @@ import signal
 import tracemalloc
 import warnings
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import twoclust as tc
+from twoclust.core import inputs
 from twoclust.core.inputs import NotApplicable, TooLarge
 from twoclust.models.dask import blocks, cells, effects
 
@@ -151,6 +153,7 @@ def same_fit(fit, case):
 def as_if_large(patch):
     "Take the routes of a table whose cells and links are too many for the driver."
     patch.setattr(cells, "PILE_NUMBERS", 600)
+    patch.setattr(cells, "CELLS_PER_GROUP", 0)
     patch.setattr(effects, "LINKS_PER_LEVEL", 0)
     patch.setattr(effects, "SPARE_LINKS", 0)
 
@@ -172,6 +175,7 @@ def test_same_as_in_memory(case, large, monkeypatch):
 @pytest.mark.parametrize("count", [1, 7])
 def test_the_partitioning_changes_nothing(order, count, monkeypatch):
     monkeypatch.setattr(cells, "PILE_NUMBERS", 600)
+    monkeypatch.setattr(cells, "CELLS_PER_GROUP", 0)
     data = dd.from_pandas(DF.sort_values(order, ignore_index=True), npartitions=count)
     same_fit(fitted("two effects", data), "two effects")
 
@@ -272,6 +276,8 @@ def test_same_errors(model, formula, options):
 
 
 def test_refusals():
+    with pytest.raises(ValueError, match="Separation: .*shop == 0.* Drop that regressor"):
+        tc.glm("count ~ x + I(shop == 0)", split(NO_SALES), **POISSON)
     with pytest.raises(ValueError, match="zero or positive"):
         tc.glm("y ~ x", split(DF), **POISSON)
     with pytest.raises(TypeError, match="must be column names"):
@@ -289,6 +295,7 @@ def test_refusals():
 def away(monkeypatch):
     monkeypatch.setattr(blocks, "AT_HOME", 0)
     monkeypatch.setattr(cells, "PILE_NUMBERS", 1500)
+    monkeypatch.setattr(cells, "CELLS_PER_GROUP", 0)
 
 
 @pytest.fixture(scope="module")
@@ -364,9 +371,19 @@ def test_a_pickle_reads_the_table_again_and_sees_a_change(away, tmp_path):
     DF.to_parquet(tmp_path / "all.parquet")
     stored = pickle.dumps(fitted("one effect", dd.read_parquet(tmp_path)))
     same_result(tc.sandwich(pickle.loads(stored)), in_memory("one effect")[1][2])
-    DF.assign(y=DF.y + (DF.index == 100)).to_parquet(tmp_path / "all.parquet")
-    with pytest.raises(ValueError, match="changed between two readings"):
-        tc.sandwich(pickle.loads(stored))
+    for column in ("y", "year"):
+        swapped = DF[column].mask(DF.index == 100, DF[column].max())
+        DF.assign(**{column: swapped}).to_parquet(tmp_path / "all.parquet")
+        with pytest.raises(ValueError, match="changed between two readings"):
+            tc.sandwich(pickle.loads(stored))
+
+
+def test_a_long_fit_shows_progress(away, monkeypatch):
+    shown = []
+    bar = Mock(n=0, update=lambda count: shown.append((bar.desc, bar.total, bar.n + count)))
+    monkeypatch.setattr(inputs, "tqdm", lambda **options: bar)
+    fitted("two effects", split(DF))
+    assert ("Reading the table", 4, 4) in shown and ("A pass over the table", 4, 4) in shown
 
 
 def test_the_files_go_with_the_fit(away, tmp_path):

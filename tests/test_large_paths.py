@@ -90,7 +90,7 @@ def flows():
 def from_dask():
     import dask.dataframe as dd
 
-    return tc.ols("y ~ x + z", dd.from_pandas(panel(), npartitions=3), cluster=IDS)
+    return tc.ols("y ~ x + z | firm + year", dd.from_pandas(panel(), 3), cluster=IDS)
 
 
 def leave_out(model):
@@ -204,7 +204,7 @@ CASES = {
     "singular values": spectrum,
     "shares of products": product_shares,
     "bridges": bridges,
-    "Dask": lambda: numbers(tc.jackknife(from_dask()), tc.analytic(from_dask())),
+    "Dask": lambda: numbers(tc.sandwich(from_dask()), tc.analytic(from_dask())),
 }
 
 # The thresholds to move, the cases that then cross them, and the largest relative change allowed.
@@ -287,7 +287,10 @@ PATHS = [
     ({"MAX_INVERTED": 0, "MAX_GRADIENT_STEPS": 2}, WORKERS[:1], SAME),
     ({"MAX_INVERTED": 0, "MAX_LINKS_PER_ROW": 0}, WORKERS[:1], SAME),
     ({"QR_ROWS": 7}, ["Dask"], SAME),
-    ({"SUM_NUMBERS": 100}, ["Dask"], SAME),
+    ({"AT_HOME": 0}, ["Dask"], SAME),
+    ({"CACHED_ROWS": 7}, ["Dask"], SAME),
+    ({"PILE_NUMBERS": 300, "CELLS_PER_GROUP": 0}, ["Dask"], SAME),
+    ({"LINKS_PER_LEVEL": 0, "SPARE_LINKS": 0}, ["Dask"], SAME),
     ({"WIDE": 0}, ["Dask"], SAME),
 ]
 
@@ -407,7 +410,7 @@ def test_a_path_that_approximates_says_so(name, run, monkeypatch):
 
 
 # The other numbers that have names. None chooses between two ways to the same answer.
-LIMITS = """MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_RECTIFY MAX_SETS
+LIMITS = """MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_PASSES MAX_RECTIFY MAX_SETS
 MAX_STEPS MAX_TERMS MIN_DRAWS SMALL_JOB WATCHED_SECONDS COMPILING_SECONDS"""
 COSTS = """CELL_WORK HEAVY_DRAWS HEAVY_WORK LOOP_DRAWS MAX_BLOCK_SECONDS PANELS REFIT_WORK
 SINGLE_CLUSTERS TERM_WORK"""

@@ -303,3 +303,22 @@ def test_andrews_rule_weights_the_more_persistent_coefficient():
     alpha = np.sum(4 * rho**2 * noise / ((1 - rho) ** 6 * (1 + rho) ** 2))
     alpha /= np.sum(noise / (1 - rho) ** 4)
     assert andrews_bandwidth(series, np.arange(2000)) == int(1.1447 * (alpha * 2000) ** (1 / 3)) + 1
+
+
+@pytest.mark.filterwarnings("ignore::twoclust.TwoclustWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"repair": False}, {"variant": "fixed-b"}, {"adjust": "min", "lags": 1}]
+)
+@pytest.mark.parametrize(
+    "ids",
+    [{"cluster": ["a", "year"]}, {"cluster": "year"}, {"nodes": ["a", "b"], "order": range(30)}],
+)
+def test_hac_gives_chosen_coefficients_the_numbers_of_the_full_run(ids, options):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.integers(0, 30, (900, 3)), columns=["a", "b", "year"])
+    df["x"], df["y"] = rng.normal(size=(2, 900))
+    fit, chosen = tc.ols("y ~ x + C(b % 12)", df, **ids), ["x", "Intercept"]
+    some, every = tc.hac(fit, coefficients=chosen, **options), tc.hac(fit, **options)
+    assert some.details == every.details
+    pd.testing.assert_frame_equal(some.to_frame(), every.to_frame().loc[chosen], rtol=1e-10)
+    pd.testing.assert_frame_equal(some.cov, every.cov.loc[chosen, chosen], rtol=1e-10)

@@ -102,7 +102,8 @@ class Fit:
         The k estimates, by name.
     influence : numpy.ndarray or None
         Each row's contribution to the estimation error, rows × k. Each column sums to zero. It is
-        None for a large network or sparse matrix, which keeps no rows.
+        None for a large network or sparse matrix, which keeps no rows. For a Dask table the rows
+        are its cells, which are fetched when the array is used.
     layout : Layout
         The clusters or nodes of each row.
     estimator : Estimator

@@ -264,7 +264,7 @@ def glm(
         Such as "flow ~ log(dist) | origin + destination", as in `tc.ols`. A formula is evaluated
         as Python code, so never build one from text that you do not trust.
     data : table
-        A pandas, polars or Arrow table, or a dict of columns.
+        A pandas, polars, Arrow or Dask table, or a dict of columns.
     family : {"logit", "probit", "poisson", "gamma", "gaussian"}
         Logit and probit take outcomes from 0 to 1, shares included. Poisson (PPML) takes any that
         are not negative, and gamma any that are positive; both have a log link.

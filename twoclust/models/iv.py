@@ -365,7 +365,7 @@ def iv(
         z2", where x is endogenous and z1 and z2 are its instruments. The rest is as in `tc.ols`. A
         formula is evaluated as Python code, so never build one from text that you do not trust.
     data : table
-        A pandas, polars or Arrow table, or a dict of columns.
+        A pandas, polars, Arrow or Dask table, or a dict of columns.
     cluster : str or list of str, optional
         The columns of cluster ids, one for each dimension, or the ids themselves. "firm + year"
         and "industry^year" are read as in fixest.

@@ -110,7 +110,8 @@ def method_jobs(
     def fixed_b() -> Result:
         if timeline is None and fit.layout.roles < fit.layout.ndim:
             raise NotApplicable("No dimension is taken to be time. Name one with time=.")
-        return hac(fit, variant="fixed-b", time=None if timeline is None else timeline.name)
+        time = None if timeline is None else timeline.name
+        return hac(fit, variant="fixed-b", time=time, coefficients=names)
 
     return {
         "bootstrap": partial(bootstrap, fit, draws=draws, seed=seed, coefficients=names),

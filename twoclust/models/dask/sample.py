@@ -35,9 +35,15 @@ class Survey(NamedTuple):
 
 
 def _checksum(rows: Rows) -> int:
-    "A number that depends on the partition's values, but not on the order of its rows."
-    arrays = () if rows.block is None else (rows.block.values, rows.block.given)
-    return hash((rows.ledger.rows, *(int(each.view(np.uint64).sum()) for each in arrays)))
+    "A number that depends on the partition's values and ids, but not on the order of its rows."
+    if rows.block is None:
+        return rows.ledger.rows
+    values, given = rows.block.values.view(np.uint64), rows.block.given.view(np.uint64)
+    totals = [values.sum(), given.sum()]  # these sums wrap around, and lose nothing to rounding
+    for labels, codes in zip(rows.labels, rows.block.codes, strict=True):
+        ids = pd.util.hash_pandas_object(labels, index=False).to_numpy()
+        totals.append(ids[codes] @ (values[-1] + 1))
+    return hash((rows.ledger.rows, *map(int, totals)))
 
 
 def _survey(rows: Rows) -> Survey:
@@ -67,16 +73,13 @@ def _renumber(
     rows: Rows, labels: Sequence[pd.DataFrame], checksums: frozenset[int]
 ) -> Block | None:
     "The block, with the codes of the whole table in place of its own."
-    changed = ValueError("The data changed between two readings. Save them, and fit again.")
     if _checksum(rows) not in checksums:
-        raise changed
+        raise ValueError("The data changed between two readings. Save them, and fit again.")
     if rows.block is None:
         return None
     codes = np.empty_like(rows.block.codes)
     for line, (everyone, own) in enumerate(zip(labels, rows.labels, strict=True)):
-        both, distinct = number_ids(stack([everyone, own]))
-        if len(distinct) > len(everyone):
-            raise changed
+        both = number_ids(stack([everyone, own]))[0]
         place = np.argsort(both[: len(everyone)])[both[len(everyone) :]]
         codes[line] = place[rows.block.codes[line]]
     return rows.block._replace(codes=codes)
