@@ -226,6 +226,7 @@ PATHS = [
     ({"MAX_ONE_BY_ONE": 0}, ["function"], SAME),
     ({"FALL_NUMBERS": 40}, ["leave out, effects", *REFITS], SAME),
     ({"MAX_LEVEL_ROWS": 0}, ["leave out, workers"], 1e-5),  # refits stop at 1e-6 standard errors
+    ({"MAX_THIN_DIAGONAL": 0}, ["leave out, workers"], 1e-5),
     ({"MAX_GROUP_ROWS": 0}, ["leave out, effects"], 1e-5),
     ({"MAX_OTHER_COLUMNS": 0}, ["leave out, effects"], 1e-5),
     ({"MAX_OTHER_NUMBERS": 0}, ["leave out, effects"], 1e-5),
