@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .compiling import Floats, kernel
 
 # %% ../../nbs/theory/02_hoeffding.ipynb #1118ad56
-@kernel(reorder=True)
+@kernel
 def double_centre(stack: Floats) -> tuple[Floats, Floats, Floats]:
     """Turn each array of a stack into its residual W, in place, by equation (2.5).
 

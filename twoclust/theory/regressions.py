@@ -84,7 +84,7 @@ def second_order_factors(
     return np.ascontiguousarray(left), np.ascontiguousarray(right)
 
 # %% ../../nbs/theory/06_regressions.ipynb #33479342
-@kernel(reorder=True)
+@kernel
 def factors_at(left: Floats, right: Floats, rows: Ints, columns: Ints) -> Floats:
     "The entries of each `left[p] @ right[p].T` at the listed cells, cells × k."
     k, _, rank = left.shape

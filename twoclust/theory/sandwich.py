@@ -14,7 +14,7 @@ import numpy as np
 from .compiling import Floats, Ints, kernel
 
 # %% ../../nbs/theory/01_sandwich.ipynb #75e92217
-@kernel
+@kernel(stand_in=np.add.at)
 def add_by_cluster(totals: Floats, codes: Ints, values: Floats) -> None:
     """Add each observation's value to the total of its group, in place.
 

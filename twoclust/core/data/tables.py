@@ -320,7 +320,14 @@ SLOTS_PER_ROW = 8  # that the table of integers may have; with a wider range the
 SPARE_SLOTS = 1024  # that it may have beyond those
 
 
-@kernel
+def _rank_by_numpy(values: Ints, low: int, span: int) -> tuple[Ints, Ints]:
+    slots, used = values - low, np.zeros(span, bool)
+    used[slots] = True
+    rank = np.cumsum(used, dtype=np.int32) - 1
+    return rank[slots], np.flatnonzero(used) + low
+
+
+@kernel(stand_in=_rank_by_numpy)
 def _rank_in_range(values: Ints, low: int, span: int) -> tuple[Ints, Ints]:
     rank = np.zeros(span, np.int32)
     for value in values:

@@ -26,7 +26,20 @@ from ...theory.compiling import kernel
 ONES: Floats = np.empty(0)
 
 
-@kernel
+def _product(first: Floats, second: Floats) -> Floats:
+    "The product of two columns, either of which may be `ONES`."
+    if first.size and second.size:
+        return first * second
+    return first if first.size else second
+
+
+def _sum_by_numpy(codes: Ints, size: int, values: Floats, factors: Floats) -> Floats:
+    out, terms = np.zeros(size), _product(values, factors)
+    np.add.at(out, codes, terms if terms.size else 1.0)
+    return out
+
+
+@kernel(stand_in=_sum_by_numpy)
 def _sum_by(codes: Ints, size: int, values: Floats, factors: Floats) -> Floats:
     out = np.zeros(size)
     for row in range(codes.size):
@@ -35,31 +48,36 @@ def _sum_by(codes: Ints, size: int, values: Floats, factors: Floats) -> Floats:
     return out
 
 
-@kernel
+def _subtract_numpy(values: Floats, codes: Ints, by_level: Floats, factors: Floats) -> None:
+    values -= _product(by_level.take(codes), factors)
+
+
+@kernel(stand_in=_subtract_numpy)
 def _subtract(values: Floats, codes: Ints, by_level: Floats, factors: Floats) -> None:
     for row in range(codes.size):
         value = by_level[np.uint32(codes[row])]
         values[row] -= value * factors[row] if factors.size else value
 
 
-@kernel
+def _carry_numpy(out: Floats, to: Ints, by_level: Floats, source: Ints, factors: Floats) -> None:
+    np.add.at(out, to, _product(by_level.take(source), factors))
+
+
+@kernel(stand_in=_carry_numpy)
 def _carry(out: Floats, to: Ints, by_level: Floats, source: Ints, factors: Floats) -> None:
     for row in range(to.size):
         value = by_level[np.uint32(source[row])]
         out[np.uint32(to[row])] += value * factors[row] if factors.size else value
 
 
-@kernel
+def _tabulate_numpy(out: Floats, down: Ints, across: Ints, factors: Floats) -> None:
+    np.add.at(out, (down, across), factors if factors.size else 1.0)
+
+
+@kernel(stand_in=_tabulate_numpy)
 def _tabulate(out: Floats, down: Ints, across: Ints, factors: Floats) -> None:
     for row in range(down.size):
         out[np.uint32(down[row]), np.uint32(across[row])] += factors[row] if factors.size else 1.0
-
-
-def _product(first: Floats, second: Floats) -> Floats:
-    "The product of two columns, either of which may be `ONES`."
-    if first.size and second.size:
-        return first * second
-    return first if first.size else second
 
 # %% ../../../nbs/models/solvers/absorb.ipynb #a2a3e1c8
 @dataclass(frozen=True, eq=False)
