@@ -27,6 +27,7 @@ def kernel_cache() -> Path:
 
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers and notebooks inherit these
     os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
+    os.environ.setdefault("TWOCLUST_ALWAYS_COMPILE", "1")  # test_kernels.py tries the default
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 

@@ -1,20 +1,29 @@
-"""With NUMBA_DISABLE_JIT=1 every kernel runs as plain Python, and gives the compiled numbers.
+"""Every kernel gives the same numbers in Python and compiled, and is compiled only when that pays.
 
-Run as a script, this file prints those numbers and the kernels that it did not reach.
+Run as a script, this file prints its numbers and the kernels that it did not reach.
 """
 
 import ast
 import json
 import os
+import pickle
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 from pathlib import Path
+from types import SimpleNamespace
 
+import cloudpickle
 import numpy as np
 import pandas as pd
+import pytest
 
 import twoclust as tc
+from twoclust.theory import compiling
+from twoclust.theory.compiling import Kernel, kernel
+from twoclust.theory.sandwich import add_by_cluster
 
 PACKAGE = Path(tc.__file__).parent
 
@@ -86,15 +95,147 @@ def test_uncompiled_kernels_give_the_compiled_numbers():
         np.testing.assert_allclose(plain[name], compiled, rtol=1e-5, atol=1e-10, err_msg=name)
 
 
+def flattened(thing):
+    "The bytes of all the arrays and numbers in nested tuples."
+    if isinstance(thing, tuple):
+        return [part for each in thing for part in flattened(each)]
+    return [] if thing is None else [(np.asarray(thing).dtype.kind, np.asarray(thing).tobytes())]
+
+
+def test_each_call_gives_the_same_bits_before_and_after_compiling(monkeypatch):
+    call, compared = Kernel.__call__, set()
+
+    def both_ways(self, *args):
+        if self.reorder or compiling._clock.deadline is not None:
+            return call(self, *args)
+        copies = deepcopy(args)
+        monkeypatch.setattr(self, "allowance", np.inf)
+        plain = self._within_allowance(copies, {})
+        compiled = self.compiled(*args)
+        if self.__name__ in ("_add_links", "newton_step", "climb"):  # powers can round otherwise
+            np.testing.assert_allclose(copies[0], args[0], rtol=1e-12, atol=1e-15)
+        else:
+            assert flattened((plain, copies)) == flattened((compiled, args)), self.__name__
+        compared.add(self)
+        return compiled
+
+    monkeypatch.setattr(Kernel, "__call__", both_ways)
+    monkeypatch.setattr(Kernel, "_is_saved", property(lambda self: False))
+    numbers()
+    loaded = [module for name, module in sys.modules.items() if name.startswith("twoclust.")]
+    every = {x for module in loaded for x in vars(module).values() if isinstance(x, Kernel)}
+    assert {each for each in every if each.stand_in} <= compared and len(compared) > 20
+
+
+FIRST_RESULTS = """
+import sys, twoclust as tc
+df = tc.datasets.load().eval("high = invest > 100").eval("count = invest // 10")
+ids = {"cluster": ["firm", "year"]}
+fits = [tc.mean("invest", df, **ids), tc.glm("high ~ capital", df, family="logit", **ids)]
+for effects in ("", "| firm", "| firm + year"):
+    fits.append(tc.ols(f"invest ~ value {effects}", df, **ids))
+    fits.append(tc.iv(f"invest ~ [value ~ capital] {effects}", df, **ids))
+    fits.append(tc.glm(f"count ~ capital {effects}", df, family="poisson", **ids))
+print([tc.infer(fit).to_frame().select_dtypes("number").values.tolist() for fit in fits])
+print("numba" in sys.modules)
+"""
+
+
+def test_first_results_need_no_compiler_and_equal_the_compiled_ones():
+    "The clock is stopped, so that the test does not depend on the speed of the machine."
+    code = "import time; time.perf_counter = lambda: 0.0" + FIRST_RESULTS
+    printed = {}
+    for always in "01":
+        env = os.environ | {"TWOCLUST_ALWAYS_COMPILE": always}
+        done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        printed[always] = done.stdout.splitlines()
+    assert printed["0"] == [printed["1"][0], "False"] and printed["1"][1] == "True"
+
+
+@pytest.fixture
+def counting(monkeypatch):
+    "A new kernel that calls another, and a clock that gains a millisecond at each reading."
+    monkeypatch.delenv("TWOCLUST_ALWAYS_COMPILE", raising=False)
+    monkeypatch.setattr(Kernel, "_is_saved", property(lambda self: False))
+    ticks = iter(np.arange(10**5) / 1000)
+    monkeypatch.setattr(compiling, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+
+    @kernel
+    def add_one(values):
+        for place in range(len(values)):
+            values[place] += 1
+
+    @kernel
+    def count(arrays, times):
+        for _ in range(times):
+            add_one(arrays[0])
+
+    return count
+
+
+def test_a_kernel_is_compiled_when_many_calls_have_spent_its_allowance(counting):
+    values = np.zeros(3)
+    for calls in range(1, 200):
+        counting((values,), 1)
+        assert (values == calls).all()
+        assert calls > 50 or not counting.signatures
+    assert counting.signatures
+
+
+def test_a_call_that_runs_out_of_time_starts_again_from_its_arguments(counting):
+    values = np.zeros(3)
+    counting((values,), times=10**7)
+    assert (values == 10**7).all() and counting.signatures
+
+
+def test_large_arrays_and_saved_kernels_are_compiled_at_once(counting, monkeypatch):
+    counting((np.zeros(compiling.MAX_PYTHON_NUMBERS + 1),), 0)
+    assert counting.signatures
+    monkeypatch.undo()
+    add_by_cluster.compiled(np.zeros(1), np.zeros(1, np.int32), np.ones(1))
+    again = Kernel(add_by_cluster.py_func)
+    again.allowance = np.inf
+    again(np.zeros(1), np.zeros(1, np.int32), np.ones(1))
+    assert again.signatures
+
+
+def test_threads_may_cross_the_allowance_together(counting):
+    def run(times):
+        values = np.zeros(50)
+        counting((values,), times)
+        return values.mean()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(run, range(100))) == list(range(100))
+
+
+@pytest.mark.filterwarnings("error")
+def test_both_forms_treat_bad_arithmetic_alike(counting):
+    @kernel
+    def awkward(floats, integers):
+        return floats[0] / floats[1], floats[1] / floats[1], integers[0] * integers[0]
+
+    arguments = np.array([1.0, 0.0]), np.array([2**32 + 1])
+    for form in (awkward, awkward.compiled):
+        np.testing.assert_equal(form(*arguments), (np.inf, np.nan, 2**33 + 1))
+
+
+def test_kernels_are_pickled_by_name_if_they_have_one():
+    assert pickle.loads(pickle.dumps(add_by_cluster)) is add_by_cluster
+    assert cloudpickle.loads(cloudpickle.dumps(add_by_cluster)) is add_by_cluster
+    assert cloudpickle.loads(cloudpickle.dumps(kernel(lambda x: x + 1)))(1) == 2
+
+
 def test_a_kernel_uses_nothing_from_another_module_of_the_package():
     "numba's saved copy of the kernel would outlive a change to that module."
     for path, tree in modules().items():
         imports = [node for node in tree.body if isinstance(node, ast.ImportFrom) and node.level]
         imported = {alias.asname or alias.name for node in imports for alias in node.names}
-        for kernel in kernels(tree):
-            nodes = [node for statement in kernel.body for node in ast.walk(statement)]
+        for function in kernels(tree):
+            nodes = [node for statement in function.body for node in ast.walk(statement)]
             used = {node.id for node in nodes if isinstance(node, ast.Name)}
-            assert not used & imported, f"{kernel.name} in {path}"
+            assert not used & imported, f"{function.name} in {path}"
 
 
 if __name__ == "__main__":

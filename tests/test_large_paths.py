@@ -202,6 +202,7 @@ WEIGHTS = ["weights, least squares", "weights, mean"]
 REFITS = ["leave out, logit", "leave out, Poisson"]
 EFFECTS = ["leave out, effects", "leave out, workers", "three effects"]
 BY_GRAPH = dict(MAX_MATRIX_WORK=0, LEAST_PATIENCE=1, GRAPH_COST_PER_ROW=0, GRAPH_FIXED_COST=0)
+BY_FACTOR = BY_GRAPH | {"GRAPH_FIXED_COST": 20_000}
 PATHS = [
     ({"BLOCK_NUMBERS": 20}, LEAVE_OUT, SAME),
     ({"MAX_NARROW": 0}, LEAVE_OUT, SAME),
@@ -236,6 +237,11 @@ PATHS = [
     ({"MAX_MATRIX_WORK": 0}, EFFECTS, SAME),
     ({"MAX_MATRIX_WORK": 0, "TABLE_ENTRIES_PER_ROW": 0}, EFFECTS, SAME),
     (BY_GRAPH, EFFECTS[1:], SAME),
+    (BY_FACTOR, EFFECTS[1:], SAME),
+    (BY_FACTOR | {"MAX_SPARSE_PER_ROW": 0}, EFFECTS[1:], SAME),
+    (BY_FACTOR | {"BAND_WORK_PER_VISIT": 1e-9}, EFFECTS[1:], SAME),
+    (BY_FACTOR | {"RIDGE": 1, "FACTORED_PATIENCE": 0.1}, EFFECTS[1:], SAME),
+    ({"UNWATCHED_SECONDS": 0}, ["three effects"], SAME),
     ({"MAX_FACTORED_COLUMNS": 0}, ["rank"], SAME),  # a bound, which connected data attain
     ({"MAX_FACTORED_ENTRIES": 0}, ["rank"], SAME),
     ({"MIN_LINKED_LEVELS": 1000}, ["leave out, workers"], 1e-5),
@@ -390,7 +396,8 @@ def test_a_path_that_approximates_says_so(name, run, monkeypatch):
 LIMITS = """MAX_DENSE MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_RECTIFY MAX_SETS
 MAX_STEPS MAX_TERMS MIN_DRAWS WATCHED_SECONDS"""
 COSTS = """CELL_WORK HEAVY_DRAWS HEAVY_WORK LOOP_DRAWS MAX_BLOCK_SECONDS PANELS REFIT_WORK
-SINGLE_CLUSTERS TERM_WORK"""
+SINGLE_CLUSTERS SLOPES_COST TERM_WORK"""
+IN_TEST_KERNELS = "MAX_PYTHON_NUMBERS PYTHON_SECONDS"
 PARTS_OF_A_DEFINITION = """BLOCK MAX_INFORMATION MAX_MANY_FLIPS MAX_REFITTED MAX_REFITTED_ROWS
 MAX_REPEATED PRODUCT_PER_FILLED REPLAYED ROUGH SPARE_CELLS TEXTS_READ TIE TOLERANCE VERY_WIDE WEAK_F
 _OUTSIDE"""
@@ -400,4 +407,5 @@ def test_every_threshold_has_a_case():
     text = "\n".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     named = set(re.findall(r"^([A-Z_]+) = \d", text, re.M))
     moved = {name for settings, _, _ in PATHS for name in settings} | dict(WITH_A_NOTE).keys()
+    moved |= set(IN_TEST_KERNELS.split())
     assert named - moved == {*LIMITS.split(), *COSTS.split(), *PARTS_OF_A_DEFINITION.split()}

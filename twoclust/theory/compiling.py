@@ -94,7 +94,7 @@ class Kernel:
 
     @cached_property
     def _is_saved(self) -> bool:
-        folder = self.compiled.stats.cache_path
+        folder = hasattr(self.compiled, "stats") and self.compiled.stats.cache_path
         return bool(folder) and any(Path(folder).glob(f"*.{self.py_func.__name__}-*.nbi"))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 
 from ...core.data.design import Columns
 from ...core.data.formulas import evaluate_model
@@ -156,7 +158,14 @@ def read_effects(
         terms = [_on_rows(term, ~idle) for term in terms]
 
 # %% ../../../nbs/models/solvers/effects.ipynb #0ad41e12
-@kernel
+def _join_by_scipy(first: Ints, second: Ints, shift: int, size: int) -> Ints:
+    links = sparse.csr_array((np.ones(len(first)), (first, second + shift)), (size, size))
+    sets = connected_components(links, directed=False)[1]
+    lowest = np.unique(sets, return_index=True)[1]
+    return lowest[sets]
+
+
+@kernel(stand_in=_join_by_scipy)
 def _join(first: Ints, second: Ints, shift: int, size: int) -> Ints:
     "For each node, the lowest one that it is joined to. `second` numbers its nodes from `shift`."
     parent, sets = np.arange(size), size
