@@ -143,7 +143,7 @@ print("numba" in sys.modules)
 
 def test_first_results_need_no_compiler_and_equal_the_compiled_ones():
     "The clock is stopped, so that the test does not depend on the speed of the machine."
-    code = "import time; time.perf_counter = lambda: 0.0" + FIRST_RESULTS
+    code = "import time; time.perf_counter = time.thread_time = lambda: 0.0" + FIRST_RESULTS
     printed = {}
     for always in "01":
         env = os.environ | {"TWOCLUST_ALWAYS_COMPILE": always}
@@ -159,7 +159,8 @@ def counting(monkeypatch):
     monkeypatch.delenv("TWOCLUST_ALWAYS_COMPILE", raising=False)
     monkeypatch.setattr(Kernel, "_is_saved", property(lambda self: False))
     ticks = iter(np.arange(10**5) / 1000)
-    monkeypatch.setattr(compiling, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    clock = SimpleNamespace(perf_counter=ticks.__next__, thread_time=ticks.__next__)
+    monkeypatch.setattr(compiling, "time", clock)
 
     @kernel
     def add_one(values):

@@ -94,8 +94,9 @@ class Kernel:
 
     @cached_property
     def _is_saved(self) -> bool:
-        folder = hasattr(self.compiled, "stats") and self.compiled.stats.cache_path
-        return bool(folder) and any(Path(folder).glob(f"*.{self.py_func.__name__}-*.nbi"))
+        if not hasattr(self.compiled, "stats") or not (folder := self.compiled.stats.cache_path):
+            return False
+        return any(Path(folder).glob(f"*.{self.py_func.__name__}-*.nbi"))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if _clock.deadline is not None:  # the caller is a kernel that is running in Python
@@ -113,10 +114,10 @@ class Kernel:
         large = sum(array.size for array in arrays) > MAX_PYTHON_NUMBERS
         if large or ("numba" in sys.modules and self._is_saved):
             raise _OutOfTime
-        start = time.perf_counter()
+        start = time.thread_time()  # which does not count waiting for other threads
         copies = [(array, array.copy()) for array in arrays if array.flags.writeable]
         try:
-            _clock.deadline = start + self.allowance
+            _clock.deadline = time.perf_counter() + self.allowance
             with np.errstate(all="ignore"):
                 return self._uncompiled(*args, **kwargs)
         except _OutOfTime:
@@ -125,7 +126,7 @@ class Kernel:
             raise
         finally:
             _clock.deadline = None
-            self.allowance -= time.perf_counter() - start
+            self.allowance -= time.thread_time() - start
 
     @property
     def _numba_type_(self) -> Any:

@@ -67,12 +67,21 @@ CASES = [
 CAREERS = "y ~ x1 + x2 | worker + firm + year"
 
 
-def careers(workers):
-    "Ten years, ten workers to a firm, and 5% a year move to one of the 20 nearest firms."
-    rng, firms = np.random.default_rng(0), workers // 10
-    moves = (rng.random((workers, 10)) < 0.05) * rng.integers(-10, 11, (workers, 10))
-    firm = ((rng.integers(0, firms, (workers, 1)) + moves.cumsum(axis=1)) % firms).ravel()
-    worker, year = np.divmod(np.arange(10 * workers), 10)
+def careers(workers, years=10, moving=0.05, reach=10, core=0):
+    """Ten workers to a firm. Each year a share of them move within `reach` on a ring of firms.
+
+    Movers who begin in one of the first `core` firms go to any of those.
+    """
+    rng, firms, shape = np.random.default_rng(0), workers // 10, (workers, years)
+    moved = rng.random(shape) < moving
+    moves = moved * rng.integers(-reach, reach + 1, shape)
+    home = rng.integers(0, firms, (workers, 1))
+    firm = (home + moves.cumsum(axis=1)) % firms
+    if core:
+        jumps = moved * rng.integers(0, core, shape)
+        firm = np.where(home < core, (home + jumps.cumsum(axis=1)) % core, firm)
+    firm = firm.ravel()
+    worker, year = np.divmod(np.arange(years * workers), years)
     x1, x2, u = (
         rng.normal(size=workers)[worker] + rng.normal(size=firms)[firm] + rng.normal(size=len(firm))
         for _ in range(3)
@@ -91,6 +100,19 @@ def within_alone(data):
 
     ids = np.asfortranarray(data[["worker", "firm", "year"]].to_numpy(np.uint32))
     return within.solve_batch(ids, np.asfortranarray(data[["y", "x1", "x2"]].to_numpy())).demeaned
+
+
+def fit_trends(data):
+    return tc.ols("y ~ x1 + x2 | worker[year] + firm[year]", data, cluster=["worker", "firm"])
+
+
+def within_trends(data):
+    "At its default tolerance and limit of steps, which may stop it before it has converged."
+    import within
+
+    trend = [data.year.to_numpy(float)]
+    design = [within.Effect(data[c].to_numpy(np.uint32), True, trend) for c in ("worker", "firm")]
+    return within.solve_batch(design, np.asfortranarray(data[["y", "x1", "x2"]])).demeaned
 
 
 def pyfixest_lsmr(data):
@@ -142,6 +164,24 @@ CASES += [
         },
     )
     for workers in (4_000, 40_000)
+]
+CASES += [
+    Case(
+        f"Worker, firm and year effects, {name}",
+        f"{8 * workers:,} rows, {workers:,} × {workers // 10:,} × 8",
+        partial(careers, workers, years=8, moving=0.06, reach=2, core=core),
+        {"twoclust": fit_careers, "within, demeaning alone": within_alone},
+    )
+    for name, workers, core in [("a ring", 30_000, 0), ("a ring with a core", 100_000, 7_000)]
+]
+CASES += [
+    Case(
+        "Worker and firm trends, few movers",
+        f"{7 * workers:,} rows, {workers:,} × {workers // 10:,} × 7",
+        partial(careers, workers, years=7, moving=0.06, reach=2),
+        {"twoclust": fit_trends, "within, demeaning alone": within_trends},
+    )
+    for workers in (2_000, 8_000, 32_000)
 ]
 CASES += [
     Case(

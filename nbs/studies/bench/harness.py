@@ -7,6 +7,7 @@ A benchmark is a module in this folder with a list `CASES`. To run some of them:
 
 import importlib
 import json
+import os
 import subprocess
 import sys
 import time
@@ -80,7 +81,8 @@ def measure(case: Case, contender: str) -> dict[str, float]:
 
 def in_child(module: str, number: int, contender: str) -> dict[str, Any]:
     command = [sys.executable, __file__, "--child", module, str(number), contender]
-    child = subprocess.run(command, capture_output=True, text=True)
+    compiled = os.environ | {"TWOCLUST_ALWAYS_COMPILE": "1"}  # the speed of a long session
+    child = subprocess.run(command, capture_output=True, text=True, env=compiled)
     if child.returncode:
         raise RuntimeError(f"{module}, case {number}, {contender}:\n{child.stderr}")
     return json.loads(child.stdout.splitlines()[-1])

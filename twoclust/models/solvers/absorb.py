@@ -284,7 +284,7 @@ def _descend(
                 bar.update(percent - bar.n)
                 require_time(seconds * 100 / percent, "Absorbing the effects", _REMEDY)
             guess = scaled if precondition is None else precondition(resid)
-            gain = left if precondition is None else resid @ guess
+            gain: Any = left if precondition is None else resid @ guess
             direction, before = guess + gain / before * direction, gain
             image = system.times(direction)
             length = gain / (direction @ image)
