@@ -405,3 +405,14 @@ def test_what_has_no_predictions_says_so(panel):
         fit.predict(scale="linc")
     with pytest.raises(AttributeError, match="tc.iv"):
         _ = fit.first_stages
+
+
+def test_the_search_for_separation_keeps_to_the_factor(monkeypatch):
+    "It asks for more digits than S holds, under weights a million apart."
+    monkeypatch.setattr(absorb.Projection, "_by_graph", lambda *_: pytest.fail("handed over"))
+    table = careers(0, 2000, 200, 8, 0.06, 2)
+    table["c"] = np.random.default_rng(0).poisson(np.exp(0.5 + table.y / 5))
+    fit = tc.glm("c ~ x | w[t] + f[t]", table, family="poisson", cluster="f")
+    kept = table.loc[fit.predict().index]
+    for name in "wf":
+        assert np.abs(np.bincount(kept[name], fit.residuals * kept.t)).max() < 1e-6

@@ -392,6 +392,8 @@ class Projection:
         self.pieces = [orthogonalise(term, self.weights) for term in effects.terms]
         self.learned, self.hard = effects.learned, bool(effects.learned.hard)
         self.steps = 0  # of the longest solve so far
+        self.factored = False  # whether S was worth factoring
+        self.finest = 0.0  # the least tolerance that the factor is asked for
         self.rows = len(effects.terms[0].codes)
         self.plain_cost = GRAPH_COST_PER_ROW * self.rows + GRAPH_FIXED_COST
         sloped = any(term.slopes for term in effects.terms)
@@ -439,7 +441,6 @@ class Projection:
         goal: float,
         patience: float,
         formed: SparseEquations | None = None,
-        factored: bool = False,
     ) -> list[Floats] | None:
         "Conjugate gradients, by passes over the rows or with S `formed`."
         system = self._system
@@ -447,7 +448,7 @@ class Projection:
         dust = [piece.sums(values) * piece.inverse for piece in system.first]
         resid = np.concatenate([piece.sums(values) for piece in system.others])
         resid -= system.from_first(dust)
-        precondition = formed.precondition if formed and factored else None
+        precondition = formed.precondition if formed and self.factored else None
         a, steps = _descend(formed or system, resid, goal, patience, precondition)
         self.steps = max(self.steps, steps)
         if a is None:
@@ -455,15 +456,22 @@ class Projection:
         first = [x + y for x, y in zip(dust, system.follow(a), strict=True)]
         return [*first, *(a[part] for part in system.parts)]
 
-    def _by_sparse(self, values: Floats, goal: float, rival: float) -> list[Floats] | None:
+    def _by_sparse(
+        self, values: Floats, squares: float, tolerance: float, rival: float
+    ) -> list[Floats] | None:
         "With S formed, and factored once that pays; None if a `rival` of that cost is better."
         if (formed := self._sparse) is None:
             return None
         found, patience = None, min(formed.factor_cost, rival) / formed.cost
-        if formed.factor is None and patience > LEAST_PATIENCE:
-            found = self._by_gradients(values, goal, patience, formed)
-        if found is None and formed.factor_cost < rival:
-            found = self._by_gradients(values, goal, FACTORED_PATIENCE, formed, factored=True)
+        if not self.factored and patience > LEAST_PATIENCE:
+            found = self._by_gradients(values, tolerance**2 * squares, patience, formed)
+        if found is None and (self.factored or formed.factor_cost < rival):
+            self.factored = True
+            aim = max(tolerance, self.finest)
+            found = self._by_gradients(values, aim**2 * squares, FACTORED_PATIENCE, formed)
+            if found is None and aim < TOLERANCE / 10:
+                self.finest = TOLERANCE / 10
+                return self._by_sparse(values, squares, tolerance, rival)
         return found
 
     def _by_graph(self, values: Floats, tolerance: float) -> list[Floats] | None:
@@ -486,12 +494,12 @@ class Projection:
             if self.learned.hard is None and self.steps:
                 self.learned.hard = self.hard
         if found is None and self.learned.factor is None:
-            found = self._by_sparse(values, goal, self.graph_cost)
+            found = self._by_sparse(values, squares, tolerance, self.graph_cost)
         if found is None and _process_with_threads() == os.getpid():
             found = self._by_graph(values, tolerance)
-            if found is None:  # so the other columns try it last
+            if found is None or self.factored:  # then later solves begin with S
                 self.learned.factor, self.graph_cost = None, np.inf
-        found = found or self._by_sparse(values, goal, np.inf)
+        found = found or self._by_sparse(values, squares, tolerance, np.inf)
         found = found or self._by_gradients(values, goal, np.inf)
         if found is None:
             raise NotConverged(
