@@ -14,8 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import cloudpickle
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +44,22 @@ def table(rng, rows, columns):
     x, z, u = rng.normal(size=(3, len(rows)))
     y = x + u + np.sin(rows) + np.cos(columns)
     return pd.DataFrame({"i": rows, "year": columns, "x": x, "z": x + z, "y": y, "d": 1 * (u > 0)})
+
+
+def by_gradients():
+    "The two solvers that only very large problems take."
+    rng, workers = np.random.default_rng(2), np.arange(120).repeat(4)
+    firms = (workers // 2 + rng.integers(60, size=480) * (rng.random(480) < 0.5)) % 60
+    jobs, formula = table(rng, workers, firms), "y ~ x | i + year"
+    with patch("twoclust.inference.wild.MAX_INVERTED", 0):
+        wild = tc.wild(tc.ols(formula, jobs, cluster="year"), draws=39, seed=0)
+        wild.to_frame()
+    with (
+        patch.multiple("twoclust.models.dask.effects", LINKS_PER_LEVEL=0, SPARE_LINKS=0),
+        dask.config.set(scheduler="synchronous"),
+    ):
+        panel = dd.from_pandas(table(rng, *np.indices((6, 5)).reshape(2, -1)), npartitions=2)
+        return {"wild, workers": wild, "Dask": tc.sandwich(tc.ols(formula, panel, cluster="i"))}
 
 
 def results():
@@ -74,7 +93,7 @@ def results():
         "ccv": tc.ccv("y ~ d", trial, cluster="i", splits=2, seed=0),
         "tscb": tc.tscb("y ~ d", trial, cluster="i", **few),
         "band": tc.cdf_band("y", panel, cluster=ids, **few),
-    }
+    } | by_gradients()
 
 
 def numbers():
@@ -112,7 +131,7 @@ def test_each_call_gives_the_same_bits_before_and_after_compiling(monkeypatch):
         monkeypatch.setattr(self, "allowance", np.inf)
         plain = self._within_allowance(copies, {})
         compiled = self.compiled(*args)
-        if self.__name__ in ("_add_links", "newton_step", "climb"):  # powers can round otherwise
+        if self.__name__ in ("newton_step", "climb"):  # powers can round otherwise
             np.testing.assert_allclose(copies[0], args[0], rtol=1e-12, atol=1e-15)
         else:
             assert flattened((plain, copies)) == flattened((compiled, args)), self.__name__

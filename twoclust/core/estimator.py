@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['MAX_REMEMBERED', 'MAX_NARROW', 'MAX_CROSS_PRODUCTS', 'BLOCK_NUMBERS', 'BATCH_NUMBERS', 'LeaveOut', 'Linearised',
-           'WeightedSums', 'Absorber', 'Regression', 'Estimator', 'add_outer', 'linearise', 'weight_shares',
-           'FirstOrderEstimator', 'MeanEstimator', 'undetermined', 'downdate', 'solve_open', 'solve_step',
-           'LinearEstimator', 'Members', 'members', 'equal_sizes', 'solve_stack', 'wide_steps']
+           'WeightedSums', 'Absorber', 'Regression', 'Estimator', 'add_outer_numpy', 'add_outer', 'linearise',
+           'weight_shares', 'FirstOrderEstimator', 'MeanEstimator', 'undetermined', 'downdate', 'solve_open',
+           'solve_step', 'LinearEstimator', 'Members', 'members', 'equal_sizes', 'solve_stack', 'wide_steps']
 
 # %% ../../nbs/core/estimator.ipynb #c57d060d
 from collections.abc import Callable, Iterator, Sequence
@@ -159,7 +159,15 @@ class Estimator:
         return 0
 
 # %% ../../nbs/core/estimator.ipynb #509a0904
-@kernel
+def add_outer_numpy(out: Floats, codes: Ints, left: Floats, right: Floats) -> None:
+    used = codes >= 0
+    codes, left, right = codes[used], left[used], right[used]
+    for a in range(left.shape[1]):
+        for b in range(right.shape[1]):
+            np.add.at(out[:, a, b], codes, left[:, a] * right[:, b])
+
+
+@kernel(stand_in=add_outer_numpy)
 def add_outer(out: Floats, codes: Ints, left: Floats, right: Floats) -> None:
     line = np.empty(right.shape[1])  # a contiguous copy lets the inner loop use vector instructions
     for row in range(codes.size):
@@ -258,7 +266,16 @@ class MeanEstimator(FirstOrderEstimator):
         return Regression(root[:, None], resid, np.ones((1, 1)))
 
 # %% ../../nbs/core/estimator.ipynb #0b008f5b
-@kernel
+def _add_products_numpy(out: Floats, codes: Ints, first: int, basis: Floats, resid: Floats) -> None:
+    k, used = basis.shape[1], (codes >= first) & (codes < first + len(out))
+    groups, basis, resid = codes[used] - first, basis[used], resid[used]
+    for a in range(k):
+        np.add.at(out[:, a], groups, basis[:, a] * resid)
+        for b in range(k):
+            np.add.at(out[:, k + a * k + b], groups, basis[:, a] * basis[:, b])
+
+
+@kernel(stand_in=_add_products_numpy)
 def _add_products(out: Floats, codes: Ints, first: int, basis: Floats, resid: Floats) -> None:
     "Add q·e and q·q' of each row to the totals of its group, for groups from `first` on."
     k = basis.shape[1]

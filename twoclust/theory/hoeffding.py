@@ -12,7 +12,19 @@ from numpy.typing import ArrayLike
 from .compiling import Floats, kernel
 
 # %% ../../nbs/theory/02_hoeffding.ipynb #1118ad56
-@kernel
+def _double_centre_numpy(stack: Floats) -> tuple[Floats, Floats, Floats]:
+    "The same in NumPy. A cumulative sum adds in the order of the loop."
+    _, N, T = stack.shape
+    origin = stack[:, 0, 0].copy()
+    stack -= origin[:, None, None]
+    totals = stack.cumsum(axis=2)[:, :, -1]
+    overall = (totals / (N * T)).cumsum(axis=1)[:, -1:]
+    a, g = totals / T, stack.cumsum(axis=1)[:, -1] / N - overall
+    stack -= a[:, :, None] + g[:, None, :]
+    return origin + overall[:, 0], a - overall, g
+
+
+@kernel(stand_in=_double_centre_numpy)
 def double_centre(stack: Floats) -> tuple[Floats, Floats, Floats]:
     """Turn each array of a stack into its residual W, in place, by equation (2.5).
 

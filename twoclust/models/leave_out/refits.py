@@ -20,6 +20,7 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from twoclust.core.estimator import (
@@ -29,6 +30,7 @@ from twoclust.core.estimator import (
     Linearised,
     Members,
     Regression,
+    add_outer_numpy,
     downdate,
     equal_sizes,
     linearise,
@@ -44,7 +46,18 @@ from ..solvers.likelihood import Likelihood, Maximum, maximise
 from ...theory.compiling import kernel
 
 # %% ../../../nbs/models/leave_out/refits.ipynb #7496b6f9
-@kernel
+def _listed(rows: Ints, starts: Ints, count: int) -> tuple[Ints, Ints]:
+    "The rows of `count` groups, and the group of each."
+    sizes = np.diff(starts[: count + 1])
+    return rows[starts[0] : starts[count]], np.repeat(np.arange(count), sizes)
+
+
+def _add_rows_numpy(out: Floats, rows: Ints, starts: Ints, Z: Floats) -> None:
+    rows, groups = _listed(rows, starts, len(out))
+    add_outer_numpy(out, groups, Z[rows], Z[rows])
+
+
+@kernel(stand_in=_add_rows_numpy)
 def _add_rows(out: Floats, rows: Ints, starts: Ints, Z: Floats) -> None:
     for g in range(len(out)):
         for row in rows[starts[g] : starts[g + 1]]:
@@ -53,7 +66,28 @@ def _add_rows(out: Floats, rows: Ints, starts: Ints, Z: Floats) -> None:
                     out[g, a, b] += Z[row, a] * Z[row, b]
 
 
-@kernel
+def _add_levels_numpy(
+    out: Floats, rows: Ints, starts: Ints, Z: Floats, D: Floats, codes: Ints, size: int
+) -> None:
+    rows, groups = _listed(rows, starts, len(out))
+    p, m, both = D.shape[1], Z.shape[1], np.hstack([D[rows], Z[rows]])
+    pairs, keys = pd.factorize(groups * size + codes[rows])  # of a group and a level, as first met
+    sums, left = np.zeros((len(keys), p, p + m)), np.empty((len(keys), p))
+    for i in range(p):
+        for c in range(p + m):
+            np.add.at(sums[:, i, c], pairs, both[:, i] * both[:, c])
+    for i in range(p):
+        own = sums[:, i, i]
+        left[:, i] = np.where((own > 0) & (1 - own > 1e-11), 1 - own, np.inf)
+        for j in range(i + 1, p):
+            sums[:, j, j:] += (sums[:, i, j] / left[:, i])[:, None] * sums[:, i, j:]
+    owners = np.repeat(keys // size, p)
+    for a in range(m):
+        for b in range(m):
+            np.add.at(out[:, a, b], owners, (sums[..., p + a] / left * sums[..., p + b]).ravel())
+
+
+@kernel(stand_in=_add_levels_numpy)
 def _add_levels(
     out: Floats, rows: Ints, starts: Ints, Z: Floats, D: Floats, codes: Ints, size: int
 ) -> None:
@@ -112,7 +146,7 @@ def _recentre(
     left, mean = 0.0, np.zeros(m)
     for row in own:
         if not gone[row]:
-            left += unit[row] ** 2
+            left += unit[row] * unit[row]
             for a in range(m):
                 mean[a] += unit[row] * Z[row, a]
     over = 1 / left if left > 1e-11 else 0.0
@@ -124,7 +158,7 @@ def _recentre(
             column, entry = links.at[row, j], links.entries[row, j]
             change[column, m + 1] += entry * unit[row]
             if gone[row]:
-                change[column, m] -= entry**2
+                change[column, m] -= entry * entry
             else:
                 change[column, m + 2] += entry * unit[row]
             for a in range(m):
@@ -134,7 +168,8 @@ def _recentre(
     for row in own:
         for j in range(links.at.shape[1]):
             column = links.at[row, j]
-            change[column, m] += change[column, m + 1] ** 2 - change[column, m + 2] ** 2 * over
+            before, after = change[column, m + 1], change[column, m + 2]
+            change[column, m] += before * before - after * after * over
             change[column, m + 1] = change[column, m + 2] = 0.0
 
 
@@ -541,7 +576,22 @@ def affordable_degree(rows: int, k: int) -> int:
     return max([2, *(d for d in range(3, 7) if math.comb(k + d, d) <= most)])
 
 
-@kernel
+def _add_monomials_numpy(
+    out: Floats, rows: Ints, starts: Ints, basis: Floats, series: Floats, table: Monomials
+) -> None:
+    rows, groups = _listed(rows, starts, len(out))
+    first = len(table.parent) - out.shape[1]
+    for start in range(0, len(rows), 2048):
+        part = slice(start, start + 2048)
+        variables, factors = basis[rows[part]].T, series[rows[part]].T
+        power = [np.ones(variables.shape[1])]
+        for i in range(1, len(table.parent)):
+            power.append(power[table.parent[i]] * variables[table.variable[i]])
+        for i in range(first, len(power)):
+            np.add.at(out[:, i - first], groups[part], power[i] * factors[table.degree[i] - 3])
+
+
+@kernel(stand_in=_add_monomials_numpy)
 def add_monomials(
     out: Floats, rows: Ints, starts: Ints, basis: Floats, series: Floats, table: Monomials
 ) -> None:
@@ -556,7 +606,17 @@ def add_monomials(
                 out[g, i - first] += power[i] * series[row, table.degree[i] - 3]
 
 
-@kernel
+def _higher_terms_numpy(delta: Floats, full: Floats, gone: Floats, table: Monomials) -> Floats:
+    out, power = np.zeros(delta.shape), [np.ones(len(delta))]
+    kept, places = full - gone, table.raised - (len(table.parent) - len(full))
+    for i in range(1, len(table.raised)):
+        power.append(power[table.parent[i]] * delta[:, table.variable[i]])
+        if i > delta.shape[1]:
+            out += (table.ways[i] * power[i])[:, None] * kept[:, places[i]]
+    return out
+
+
+@kernel(stand_in=_higher_terms_numpy)
 def _higher_terms(delta: Floats, full: Floats, gone: Floats, table: Monomials) -> Floats:
     "N(delta) for each group, from the totals of all rows and of those that are gone."
     k = delta.shape[1]
