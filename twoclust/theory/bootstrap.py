@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['VARIANTS', 'Shrinkage', 'shrinkage_factors', 'shrink', 'draw_factors', 'corrected_moments', 'two_point',
-           'split_uniforms', 'tallies', 'margin_sums', 'column_dots', 'draw_means', 'draw_statistics', 'sparse_product',
-           'squared_parts']
+           'split_uniforms', 'aligned_zeros', 'tallies', 'margin_sums', 'column_dots', 'draw_means', 'draw_statistics',
+           'sparse_product', 'squared_parts']
 
 # %% ../../nbs/theory/05_bootstrap.ipynb #8bfdcba7
 import math
@@ -112,6 +112,16 @@ def split_uniforms(uniforms: Floats) -> tuple[Ints, Floats]:
     return drawn, scaled - drawn
 
 # %% ../../nbs/theory/05_bootstrap.ipynb #94c4b5c1
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
+    "An array of zeros that starts at a multiple of 64 bytes in memory."
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 2**15:  # too small to repay the trouble
+        return np.zeros(shape, dtype)
+    spare = np.zeros(size + 64, np.uint8)
+    start = -spare.ctypes.data % 64
+    return spare[start : start + size].view(dtype).reshape(shape)
+
+
 @kernel
 def _fill_tallies(out: Floats, uniforms: Floats, p: float, values: Floats) -> None:
     draws, G = uniforms.shape
@@ -151,7 +161,7 @@ def tallies(uniforms: Floats, c2: float, c3: float, dtype: DTypeLike = np.float6
         The times drawn K, the sums of multipliers u, and the sums of their squares.
     """
     p, upper, lower = two_point(c2, c3)
-    out = np.empty((3, *uniforms.shape[::-1]), dtype)
+    out = aligned_zeros((3, *uniforms.shape[::-1]), dtype)
     _fill_tallies(out, np.ascontiguousarray(uniforms), p, np.array([upper, lower], dtype))
     return out
 

@@ -8,17 +8,17 @@ __all__ = ['SINGLE_CELLS', 'SINGLE_CLUSTERS', 'MAX_TERMS', 'CELL_WORK', 'TERM_WO
            'fixed_sampler', 'sampler_for']
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #57fce656
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from math import comb, prod
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
 
 from ...core.anova.components import Components, OneWay, second_order
-from ...core.anova.lattice import Constant, Lattice, Level, moved, over_populations
+from ...core.anova.lattice import Lattice, Level, moved, over_populations
 from ...core.anova.multiway import Multiway
 from ...core.anova.stored import TruncatedLevels
 from ...core.anova.two_way import Dyadic, TwoWay, operands
@@ -27,8 +27,17 @@ from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, NotApplicable, TooLarge, require_room
 from ...core.notes import Note
 from ...core.source import Positions
+from twoclust.inference.bootstrap.sums import (
+    BlockSums,
+    Constant,
+    centred_products,
+    defers,
+    is_uncentred,
+    weights_of,
+    with_leaks,
+)
 from ...theory.bootstrap import column_dots, draw_means, draw_statistics
-from ...theory.polyadic import centring_weights, dyadic_draws, node_sums, stretch
+from ...theory.polyadic import dyadic_draws, node_sums, stretch
 from ...theory.regressions import factors_at
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #e880345e
@@ -141,32 +150,6 @@ def truncated_sampler(parts: TruncatedLevels, multiplier: str) -> Sampler:
     return pairs._replace(width=pairs.width + len(roots), draw=draw)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #7f7ef53c
-@dataclass(frozen=True, eq=False)
-class _BlockWeights:
-    "What a block of draws has done to one population. Each array is clusters × draws."
-
-    tallies: Floats  # K, u and u2
-    u: Floats  # centred, if the cells are not
-    extra: list[tuple[float, Floats]]  # the sign and weights of the last two terms, if needed
-
-    @classmethod
-    def of(cls, tallies: Floats, uncentred: bool) -> "_BlockWeights":
-        "From the tallies; `uncentred` says that the cells are not centred along this population."
-        _, u, u2 = tallies
-        if not uncentred:
-            return cls(tallies, u, [])
-        s = u2.sum(axis=0)
-        extra = [(-1.0, u2 / np.sqrt(s)), (1.0, (u2 - s / len(u)) / np.sqrt(s))]
-        return cls(tallies, u - u.mean(axis=0), extra)
-
-
-def _is_uncentred(lattice: Lattice, d: int) -> bool:
-    "Whether population `d` is a crossed dimension along which some cells are not listed."
-    levels = [level for level in lattice.keys if level[d]]
-    crossed = lattice.populations[d].degree == 1
-    return crossed and not all(lattice.complete_along(level, d) for level in levels)
-
-
 def _effects_to_multiply(lattice: Lattice, margin: Floats, level: Level) -> Floats:
     "A margin's listed cells, centred where that can be done, and stretched."
     if not lattice.complete(level):
@@ -174,59 +157,6 @@ def _effects_to_multiply(lattice: Lattice, margin: Floats, level: Level) -> Floa
             if level[d] and (degree > 1 or lattice.complete_along(level, d)):
                 margin = lattice.centred(margin, level, d)
     return margin * over_populations(lambda N, D, m: stretch(N, m), lattice.populations, level)
-
-# %% ../../../nbs/inference/bootstrap/samplers.ipynb #df935b38
-def _with_leaks(
-    lattice: Lattice, effects: dict[Level, Constant], weights: list[_BlockWeights]
-) -> dict[Level, Floats | Constant]:
-    "For each level, all that the multiplied `effects` put there."
-    found: dict[Level, Floats | Constant] = dict(effects)
-    for d, (N, D) in enumerate(lattice.populations):
-        for level in sorted(found):  # coarser first, so that none passes on what it has received
-            for lower, leaked in list(lattice.descend(found[level], level, d, weights[d].u)):
-                m, h = lower[d], level[d]
-                leaked *= comb(D - m, h - m) / comb(N - 2 * m, h - m)
-                if lower in found:
-                    before = found[lower]
-                    leaked += before.values if isinstance(before, Constant) else before
-                found[lower] = leaked
-    return found
-
-
-def _centring_terms(
-    lattice: Lattice, f: Floats | Constant, level: Level, d: int, weights: _BlockWeights
-) -> Iterator[tuple[float, Level, Floats]]:
-    "The sums whose squares centre `f` along population `d`, each with its factor and level."
-    factors = centring_weights(lattice.populations[d].size, level[d])
-    for lower, totals in lattice.descend(f, level, d, weights.u):
-        yield factors[lower[d]], lower, totals
-    for sign, extra in weights.extra:
-        yield sign, moved(level, d, 0), lattice.steps[level, d](f, extra)
-
-
-def _centred_squares(
-    lattice: Lattice,
-    f: Floats | Constant,
-    level: Level,
-    weights: list[_BlockWeights],
-    order: list[int],
-) -> Floats:
-    "By draw, the sum of squares of the multiplied `f`, centred along the populations in `order`."
-    if not any(level):
-        return np.square(f, dtype=np.float64)[0]  # type: ignore[arg-type]
-    kept, left = f, level
-    while any(left):
-        d = min(np.flatnonzero(left).tolist(), key=lambda d: lattice.steps[left, d].size)
-        kept = lattice.steps[left, d](kept, weights[d].tallies[2], square=left == level)
-        kept /= left[d]  # a set of m nodes can lose any one of them
-        left = moved(left, d, left[d] - 1)
-    total = np.asarray(kept, np.float64)[0]
-    for place, d in enumerate(order):
-        for factor, lower, summed in (
-            _centring_terms(lattice, f, level, d, weights[d]) if level[d] else ()
-        ):
-            total += factor * _centred_squares(lattice, summed, lower, weights, order[place + 1 :])
-    return total
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #9ad79778
 MAX_TERMS = 10**5  # sums in one draw of one coefficient, above which the job is refused
@@ -259,7 +189,7 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
     lattice, levels, scales = parts.lattice, list(parts.margins), parts.scales
     sizes, degrees = zip(*lattice.populations, strict=True)
     count = len(sizes)
-    uncentred = [_is_uncentred(lattice, d) for d in range(count)]
+    uncentred = [is_uncentred(lattice, d) for d in range(count)]
     order = sorted(range(count), key=lambda d: -sizes[d])  # early sums are visited most: keep small
     terms, visits = _terms_and_visits(lattice, uncentred, order)
     if not studentise:  # the first pass alone
@@ -282,28 +212,35 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
         {level: Constant((values[:, [p]] / unit).astype(dtype)) for level, values in higher.items()}
         for p, unit in enumerate(units)
     ]
+    paths: dict[Any, Any] = {}
 
     def draw(uniforms: Floats, studentise: bool) -> tuple[Floats, Floats | None]:
         tallies = _tallies(uniforms, sizes, multiplier, dtype)
-        weights = list(map(_BlockWeights.of, tallies, uncentred))
+        weights = list(map(weights_of, tallies, uncentred))
         means = np.empty((len(uniforms), len(units)))
         squares = np.empty((len(uniforms), len(levels), len(units)))
         for p in range(len(units)):
-            f = _with_leaks(lattice, effects[p], weights)
-            means[:, p] = np.asarray(f[(0,) * count])[0]
+            sums = BlockSums(lattice, weights, paths)
+            f = with_leaks(sums, effects[p])
+            means[:, p] = sums.stored(f[(0,) * count])[0]
             for d in range(count):
-                leaked = np.asarray(f[levels[d]])
+                leaked = sums.stored(f[levels[d]])
                 leaked = leaked - leaked.mean(axis=0) if uncentred[d] else leaked
                 main = np.ascontiguousarray(mains[d][:, p])
                 resampled, _, _, squares[:, d, p] = node_sums(tallies[d], main, leaked)
                 means[:, p] += degrees[d] * resampled / sizes[d]
-            for c in range(count, len(levels)) if studentise else ():
-                squares[:, c, p] = _centred_squares(
-                    lattice, f[levels[c]], levels[c], weights, order
-                )
+            for c, level in enumerate(levels[count:] if studentise else [], count):
+                squares[:, c, p] = centred_products(sums, f[level], f[level], level, order)
         return means * units, squares * np.outer(scales, units**2) if studentise else None
 
-    largest_sum = max(len(keys) for level, keys in lattice.keys.items() if level != levels[-1])
+    deferred = [
+        moved(levels[-1], d, degrees[d] - 1)
+        for d in range(count)
+        if defers(lattice.steps[levels[-1], d], levels[-1])
+    ]
+    largest_sum = max(
+        len(keys) for level, keys in lattice.keys.items() if level not in [levels[-1], *deferred]
+    )
     memory, cell_work = 4 * largest_sum, len(units) * CELL_WORK * visits
     term_work = len(units) * TERM_WORK * terms / block_size(sum(sizes), cell_work, memory)
     return Sampler(sum(sizes), cell_work + term_work, draw, memory)
