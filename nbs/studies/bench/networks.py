@@ -1,7 +1,8 @@
-"""The bootstrap on nodes and in three dimensions, and subgraphs in a large sparse graph."""
+"""The bootstrap on nodes and in many dimensions, and subgraphs in a large sparse graph."""
 
 import time
 from functools import partial
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -30,30 +31,59 @@ def graph(n: int) -> sparse.csr_array:
 
 
 def rows() -> pd.DataFrame:
-    "200,000 rows, with ids for three dimensions and for a pair among 20,000 nodes."
+    "200,000 rows, with ids for four dimensions and for three of 20,000 nodes."
     rng, n = np.random.default_rng(0), 200_000
     table = pd.DataFrame(rng.integers(0, [2000, 2000, 50, 20_000], (n, 4)), columns=list("abti"))
     table["j"] = (table.i + rng.integers(1, 20_000, n)) % 20_000
     table[["x", "y"]] = rng.normal(size=(n, 2))
+    table["s"], table["k"] = rng.integers(0, [10, 19_998], (n, 2)).T
+    for taken in np.sort(table[["i", "j"]]).T:  # so that the three nodes differ
+        table["k"] += table.k >= taken
     return table
 
 
-def scaled_up(ids: dict, draws: int, table: pd.DataFrame) -> Timed:
-    "The time of 9,999 draws, from that of fewer. The set-up is scaled up too."
-    fit = tc.ols("y ~ x", table, **ids)
+def intervals(ids: dict, draws: int, table: pd.DataFrame) -> Timed:
+    "The time of the fit and 9,999 draws. If fewer are drawn, the set-up is scaled up too."
     start = time.perf_counter()
-    tc.bootstrap(fit, draws=draws, seed=0).conf_int()
+    tc.bootstrap(tc.ols("y ~ x", table, **ids), draws=draws, seed=0).conf_int()
     return Timed((time.perf_counter() - start) * DRAWS / draws)
 
 
-def one_sparse_product(first: str, second: str, table: pd.DataFrame) -> Timed:
-    "A floor: the rows as a float32 sparse matrix, times 9,999 columns for each coefficient."
-    matrix = sparse.csr_array((table.y.to_numpy(np.float32), (table[first], table[second])))
-    block = np.ones((matrix.shape[1], 64), np.float32)
-    start = time.perf_counter()
-    for _ in range(20):
+def product_seconds(keys: np.ndarray, dropped: list[int]) -> float:
+    """One product of scipy's for 9,999 draws of two coefficients, at its best block size.
+
+    The matrix has an entry for each row of `keys` and each of its `dropped` places. The index in
+    that place is the column, and the others make the row. Empty rows are left out.
+    """
+    remaining = np.vstack([np.delete(keys, place, axis=1) for place in dropped])
+    places = np.unique(remaining, axis=0, return_inverse=True)[1], keys[:, dropped].T.ravel()
+    matrix, seconds = sparse.csr_array((np.ones(len(remaining), np.float32), places)), []
+    for draws in 3 * [16, 32, 64, 128]:
+        block = np.ones((matrix.shape[1], draws), np.float32)
+        start = time.perf_counter()
         matrix @ block
-    return Timed((time.perf_counter() - start) * 2 * DRAWS / (20 * 64))
+        seconds.append((time.perf_counter() - start) * 2 * DRAWS / draws)
+    return min(seconds)
+
+
+def sparse_products(ids: dict, studentised: bool, table: pd.DataFrame) -> Timed:
+    """A floor: float32 products with the filled cells of each component of two or more indices.
+
+    The mean of a draw needs one for each component, and we time the quickest. To studentise, a draw
+    needs one for each population in the component, and one more with the squares.
+    """
+    nodes, clusters = np.sort(table[ids.get("nodes", [])]), ids.get("cluster", [])
+    total = 0.0
+    for m, count in product(range(nodes.shape[1] + 1), range(len(clusters) + 1)):
+        for names in combinations(clusters, count) if m + count > 1 else ():
+            sets = combinations(range(nodes.shape[1]), m)
+            cells = np.vstack([np.c_[nodes[:, places], table[list(names)]] for places in sets])
+            keys = np.unique(cells.astype(int), axis=0)
+            crossed = [product_seconds(keys, [place]) for place in range(m, m + count)]
+            any_node = [product_seconds(keys, list(range(m)))] if m else []
+            one_node = [product_seconds(keys, [0])] if m else []  # meets each cell once
+            total += min(crossed + one_node) + studentised * sum(crossed + any_node)
+    return Timed(total)
 
 
 def census(A: sparse.csr_array) -> dict:
@@ -100,15 +130,18 @@ CASES += [
         f"200,000 rows, {size}" + f" (scaled up from {draws:,} draws)" * (draws < DRAWS),
         rows,
         {
-            "twoclust": partial(scaled_up, ids, draws),
-            "one sparse product": partial(one_sparse_product, *ends),
+            "twoclust": partial(intervals, ids, draws),
+            "its sparse products": partial(sparse_products, ids, True),
+            "one product for each component": partial(sparse_products, ids, False),
             "tc.analytic": lambda table, ids=ids: tc.analytic(tc.ols("y ~ x", table, **ids)),
         },
     )
-    for size, ids, ends, draws in [
-        ("2,000 × 2,000 × 50", {"cluster": ["a", "b", "t"]}, "ab", 1920),
-        ("20,000 nodes", {"nodes": ["i", "j"]}, "ij", DRAWS),
-        ("20,000 nodes × 50 periods", {"nodes": ["i", "j"], "cluster": "t"}, "ij", 640),
+    for size, ids, draws in [
+        ("2,000 × 2,000 × 50", {"cluster": ["a", "b", "t"]}, DRAWS),
+        ("20,000 nodes", {"nodes": ["i", "j"]}, DRAWS),
+        ("20,000 nodes × 50 periods", {"nodes": ["i", "j"], "cluster": ["t"]}, DRAWS),
+        ("triples of 20,000 nodes", {"nodes": ["i", "j", "k"]}, DRAWS),
+        ("2,000 × 2,000 × 50 × 10", {"cluster": ["a", "b", "t", "s"]}, 1280),
     ]
 ]
 CASES += [

@@ -87,7 +87,7 @@ def _require_resources(sampler: Sampler, draws: int, kept: int, raw: int) -> Non
     remedy = (
         "Use fewer `draws` or `coefficients` in tc.bootstrap, or tc.analytic, which needs none."
     )
-    block = min(draws, streams.block_size(sampler.width, sampler.work, sampler.memory))
+    block = min(draws, streams.block_size(*sampler.block_costs))
     scratch = block * (sampler.width + sampler.memory + 5 * raw)
     require_room(scratch + 3 * draws * kept, "The bootstrap", remedy)
     require_time(draws * streams.draw_seconds(sampler.width, sampler.work), "The bootstrap", remedy)
@@ -129,7 +129,7 @@ class DrawPlan:
             means, drawn = sampler.draw(uniforms, self.studentise)
             return means[:, :k], None if drawn is None else self._variances(drawn, rule, joint)
 
-        costs = sampler.width, sampler.work, sampler.memory
+        costs = sampler.block_costs
         blocks = streams.map_draws(block, self.seed, self.draws, *costs, threaded=True)
         means, variances = zip(*blocks, strict=True)
         deviations = np.concatenate(means)

@@ -22,7 +22,7 @@ from ...core.anova.lattice import Lattice, Level, moved, over_populations
 from ...core.anova.multiway import Multiway
 from ...core.anova.stored import TruncatedLevels
 from ...core.anova.two_way import Dyadic, TwoWay, operands
-from ...core.draws.streams import Law, block_size, law, tally_columns
+from ...core.draws.streams import HEAVY_WORK, Law, block_size, law, tally_columns
 from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, NotApplicable, TooLarge, require_room
 from ...core.notes import Note
@@ -53,6 +53,13 @@ class Sampler(NamedTuple):
     # (uniforms, studentise) -> deviations (draws × k), raw variances (draws × C × k) or None
     draw: Callable[[Floats, bool], tuple[Floats, Floats | None]]
     memory: float = 0  # numbers of scratch space for each draw of a block
+    long_blocks: bool = False  # whether those pay, however little work a draw is
+
+    @property
+    def block_costs(self) -> tuple[int, float, float]:
+        "The width, work and memory from which the size of a block is chosen."
+        heavy = (HEAVY_WORK + 1) * (self.width + self.memory)
+        return self.width, max(self.work, heavy) if self.long_blocks else self.work, self.memory
 
 
 def _precision(cells: int, sizes: Sequence[int]) -> type:
@@ -160,28 +167,47 @@ def _effects_to_multiply(lattice: Lattice, margin: Floats, level: Level) -> Floa
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #9ad79778
 MAX_TERMS = 10**5  # sums in one draw of one coefficient, above which the job is refused
-CELL_WORK = 4  # multiplications that visiting one cell in one draw is worth
+CELL_WORK = 4  # multiplications that visiting one stored cell in one draw is worth
 TERM_WORK = 3e5  # multiplications that starting one sum is worth, for a whole block
 
 
-def _terms_and_visits(lattice: Lattice, uncentred: list[bool], order: list[int]) -> tuple[int, int]:
-    "The terms in one studentised draw of one coefficient, and the cells that they visit."
+def _stored_cells(lattice: Lattice) -> dict[Level, int]:
+    "The cells of each level that holds a number for every draw."
+    finest = max(lattice.keys)
+    stored = {level: len(keys) for level, keys in lattice.keys.items() if level != finest}
+    for d, count in enumerate(finest):
+        if defers(lattice.steps[finest, d], finest):
+            del stored[moved(finest, d, count - 1)]
+    return stored
+
+
+def _terms_and_work(
+    lattice: Lattice, uncentred: list[bool], order: list[int], studentise: bool
+) -> tuple[int, float]:
+    "The terms in one draw of one coefficient, and the multiplications that they are worth."
+    stored = _stored_cells(lattice)
+    visit = {
+        level: len(keys) * (CELL_WORK if level in stored else 0.5)
+        for level, keys in lattice.keys.items()
+    }
+    if not studentise:  # the first pass alone
+        return len(order) * len(visit), sum(work * sum(level) for level, work in visit.items())
 
     @cache
-    def cost(level: Level, first: int) -> tuple[int, int]:
-        cells = len(lattice.keys[level]) * max(level[0], 1)
-        terms, visits = 1, cells
+    def cost(level: Level, first: int) -> tuple[int, float]:
+        own = visit[level] * max(level[0], 1)
+        terms, work = 1, own
         for place in (place for place in range(first, len(order)) if level[order[place]]):
             d = order[place]
             for count in [*range(level[d]), *[0, 0] * uncentred[d]]:
                 lower = moved(level, d, count)
-                more_terms, more_visits = cost(lower, place + 1)
+                more_terms, more_work = cost(lower, place + 1)
                 terms += more_terms
-                visits += cells + len(lattice.keys[lower]) + more_visits
-        return terms, visits
+                work += own + visit[lower] + more_work
+        return terms, work
 
-    terms, visits = zip(*(cost(level, 0) for level in lattice.keys), strict=True)
-    return sum(terms), sum(visits)
+    terms, work = zip(*(cost(level, 0) for level in lattice.keys), strict=True)
+    return sum(terms), sum(work)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #5ad4a67f
 def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) -> Sampler:
@@ -191,9 +217,7 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
     count = len(sizes)
     uncentred = [is_uncentred(lattice, d) for d in range(count)]
     order = sorted(range(count), key=lambda d: -sizes[d])  # early sums are visited most: keep small
-    terms, visits = _terms_and_visits(lattice, uncentred, order)
-    if not studentise:  # the first pass alone
-        terms, visits = count * len(levels), count * sum(map(len, lattice.keys.values()))
+    terms, work = _terms_and_work(lattice, uncentred, order, studentise)
     if terms > MAX_TERMS:
         raise TooLarge(
             f"Studentising a draw takes {terms:,} sums in {count} dimensions with empty cells, "
@@ -233,17 +257,11 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
                 squares[:, c, p] = centred_products(sums, f[level], f[level], level, order)
         return means * units, squares * np.outer(scales, units**2) if studentise else None
 
-    deferred = [
-        moved(levels[-1], d, degrees[d] - 1)
-        for d in range(count)
-        if defers(lattice.steps[levels[-1], d], levels[-1])
-    ]
-    largest_sum = max(
-        len(keys) for level, keys in lattice.keys.items() if level not in [levels[-1], *deferred]
-    )
-    memory, cell_work = 4 * largest_sum, len(units) * CELL_WORK * visits
-    term_work = len(units) * TERM_WORK * terms / block_size(sum(sizes), cell_work, memory)
-    return Sampler(sum(sizes), cell_work + term_work, draw, memory)
+    stored, relative_size = _stored_cells(lattice).values(), 0.5 if dtype is np.float32 else 1.0
+    memory = relative_size * (sum(stored) + 3 * max(stored) + 20 * sum(sizes))
+    sampler = Sampler(sum(sizes), len(units) * work, draw, memory, long_blocks=True)
+    term_work = len(units) * TERM_WORK * terms / block_size(*sampler.block_costs)
+    return sampler._replace(work=sampler.work + term_work)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #1dd5067c
 def _sums_by_code(codes: Ints, values: Floats) -> Floats:

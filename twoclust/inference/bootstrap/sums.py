@@ -87,8 +87,8 @@ def _square_paths(paths: Paths, values: Floats, u: Floats, v: Floats, out: Float
 
 # %% ../../../nbs/inference/bootstrap/sums.ipynb #4f5f6768
 DENSE_STEP = 1 / 8  # the share of filled entries from which a step's matrix is dense
-DEFERRED_CELLS = 2**12  # cells that a step must leave, for its product to be deferred
-DEFERRED_RATIO = 6  # cells before the step for each one after it, up to which it is deferred
+DEFERRED_CELLS = 2**10  # cells that a step must leave, for its product to be deferred
+DEFERRED_RATIO = 10  # cells before the step for each one after it, up to which it is deferred
 
 
 def _remembered(store: dict[Hashable, Any], key: Hashable, make: Callable[[], Any]) -> Any:
