@@ -144,6 +144,7 @@ website:
               - nbs/inference/hac.ipynb
               - nbs/inference/mel/likelihood.ipynb
               - nbs/inference/bootstrap/samplers.ipynb
+              - nbs/inference/bootstrap/sums.ipynb
           - section: Experiments
             contents:
               - nbs/experiments/ccv.ipynb

@@ -226,6 +226,8 @@ PATHS = [
     ({"MAX_ALL_LISTED": 0}, DRAWS[2:], SAME),
     ({"MAX_ALL_LISTED": 0, "LISTED_PER_FILLED": 0}, DRAWS[2:], SAME),
     ({"DENSE_STEP": np.inf}, DRAWS[2:], SAME),
+    ({"DEFERRED_CELLS": 0}, DRAWS[2:], SAME),
+    ({"DEFERRED_CELLS": 0, "DEFERRED_RATIO": np.inf, "MAX_ALL_LISTED": 0}, DRAWS[2:], SAME),
     ({"MAX_DENSE_NODES": 0}, ["network", "flows"], SAME),
     ({"MAX_DENSE_NODES": 0, "MAX_WHOLE": 0, "FULL": 1}, ["network", "flows"], SAME),
     ({"MAX_DENSE_CELLS": 0}, ["sparse array"], SAME),

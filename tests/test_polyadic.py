@@ -1,5 +1,6 @@
 """Every layout of chapter 9 against a literal version: least squares on the complete array."""
 
+import tracemalloc
 from itertools import combinations, product
 from math import comb, factorial, prod
 from types import SimpleNamespace
@@ -14,7 +15,7 @@ from twoclust.core.anova.two_way import dyadic, two_way
 from twoclust.core.decompose import components_of
 from twoclust.core.draws.streams import LAWS, law
 from twoclust.core.inputs import TooLarge
-from twoclust.inference.bootstrap import DrawPlan, samplers
+from twoclust.inference.bootstrap import DrawPlan, samplers, sums
 from twoclust.inference.bootstrap.samplers import sampler_for
 from twoclust.theory.bootstrap import VARIANTS
 
@@ -136,8 +137,17 @@ def test_components_are_those_of_least_squares(case, dense):
         np.testing.assert_allclose(parts.values(c)[tuple(keys.T)], expected, atol=1e-11)
 
 
+@pytest.fixture(params=["stored", "deferred"])
+def steps(request, monkeypatch):
+    "The sums as small arrays take them, and as large sparse ones do."
+    if request.param == "deferred":
+        monkeypatch.setattr(sums, "DEFERRED_CELLS", 0)
+        monkeypatch.setattr(sums, "DEFERRED_RATIO", np.inf)
+        monkeypatch.setattr(sums, "DENSE_STEP", np.inf)
+
+
 @pytest.mark.parametrize("multiplier", LAWS)
-def test_draws_are_those_of_the_literal_array(case, multiplier):
+def test_draws_are_those_of_the_literal_array(case, multiplier, steps):
     fit, literal = case
     exact_when_sparse = fit.layout.ndim == 2 or not fit.layout.polyadic
     uniforms = np.random.default_rng(1).random((2, sum(fit.layout.clusters.values())))
@@ -150,6 +160,39 @@ def test_draws_are_those_of_the_literal_array(case, multiplier):
         np.testing.assert_allclose(means[:, 1], stars.mean(axis=0))
         np.testing.assert_allclose(raw[:, :, 1], literal.raw(stars).T)
         np.testing.assert_allclose(draw(uniforms, False)[0], means)
+
+
+@pytest.mark.parametrize("ratio", [1.5, 3, np.inf])  # so that some steps are deferred, or all
+@pytest.mark.parametrize(
+    "ids", [LAYOUTS[name][0] for name in LAYOUTS if name != "pairs"] + [{"cluster": list("abtsi")}]
+)
+def test_deferring_a_step_changes_no_draw(table, ids, ratio, monkeypatch):
+    fit = tc.ols("y ~ x", table[:70], **ids)
+    uniforms = np.random.default_rng(1).random((5, sum(fit.layout.clusters.values())))
+    parts = multiway(fit, False, [], False)
+    assert sums.path_count(parts.lattice) == 0
+    expected = sampler_for(parts, "corrected").draw(uniforms, True)
+    monkeypatch.setattr(sums, "DEFERRED_CELLS", 0)
+    monkeypatch.setattr(sums, "DEFERRED_RATIO", ratio)
+    draw = sampler_for(parts, "corrected").draw
+    for _ in range(2):  # a later block reuses what the first has kept
+        for found, exact in zip(draw(uniforms, True), expected, strict=True):
+            np.testing.assert_allclose(found, exact, 1e-9)
+
+
+@pytest.mark.parametrize("ids", [{"cluster": list("ijt")}, LAYOUTS["over time"][0]])
+def test_a_large_sparse_draw_stores_no_number_for_each_cell(ids):
+    rng, draws = np.random.default_rng(0), 128
+    df = pd.DataFrame(rng.integers(0, [400, 400, 40], (40_000, 3)), columns=list("ijt"))
+    fit = tc.mean("y", df.assign(y=rng.normal(size=len(df))).query("i != j"), **ids)
+    sampler = sampler_for(components_of(fit, True, []), "corrected")
+    uniforms = rng.random((draws, sampler.width))
+    sampler.draw(uniforms, True)
+    tracemalloc.start()
+    sampler.draw(uniforms, True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * draws * sampler.memory < 4 * draws * len(df)
 
 
 def test_interval_and_pvalue_are_those_of_the_literal_method(case):
@@ -186,7 +229,7 @@ def test_draws_from_the_listed_cells_have_nearly_the_right_variance(layout):
 
 
 @pytest.mark.parametrize("layout", ["three-way", "pairs", "triples", "over time"])
-def test_single_precision_changes_only_the_rounding(table, layout, monkeypatch):
+def test_single_precision_changes_only_the_rounding(table, layout, steps, monkeypatch):
     fit = tc.ols("I(1e25 * y) ~ x", table, **LAYOUTS[layout][0])
     uniforms = np.random.default_rng(1).random((8, sum(fit.layout.clusters.values())))
     parts = multiway(fit, True, [], False)

@@ -33,6 +33,7 @@ from twoclust.inference.bootstrap.sums import (
     centred_products,
     defers,
     is_uncentred,
+    path_count,
     weights_of,
     with_leaks,
 )
@@ -65,6 +66,11 @@ class Sampler(NamedTuple):
 def _precision(cells: int, sizes: Sequence[int]) -> type:
     "Single precision if there are many cells, and too many clusters for a draw to be constant."
     return np.float32 if cells >= SINGLE_CELLS and min(sizes) >= SINGLE_CLUSTERS else np.float64
+
+
+def _remedy(coefficients: int) -> str:
+    "What to do when a sampler's arrays do not fit in memory."
+    return "Use tc.analytic" + (", or name fewer `coefficients`." if coefficients > 1 else ".")
 
 
 def _tallies(uniforms: Floats, sizes: Sequence[int], multiplier: str, dtype: type) -> list[Floats]:
@@ -123,8 +129,7 @@ def matrix_sampler(parts: TwoWay | Dyadic, multiplier: str) -> Sampler:
     sizes, k = [len(margin) for margin in margins], margins[0].shape[1]
     shape = sizes[0], sizes[-1]
     dtype = _precision(prod(shape), sizes)
-    remedy = "Use tc.analytic" + (", or name fewer `coefficients`." if k > 1 else ".")
-    require_room(parts.residual.size, "The residuals and their squares", remedy)
+    require_room(parts.residual.size, "The residuals and their squares", _remedy(k))
     arrays, units = [], np.empty(k)
     for p in range(k):
         W, squared, units[p] = operands(parts.residual.matrix(p), dtype is np.float32)
@@ -224,6 +229,8 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
             f"past the limit of {MAX_TERMS:,}. Use tc.analytic, or interval='basic'."
         )
     dtype = _precision(len(lattice.keys[levels[-1]]), sizes)
+    k = parts.margins[levels[0]].shape[1]
+    require_room(path_count(lattice) * (3 + k), "The lists of cells for the draws", _remedy(k))
 
     higher = {
         level: _effects_to_multiply(lattice, parts.margins[level], level)
@@ -241,9 +248,9 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
     def draw(uniforms: Floats, studentise: bool) -> tuple[Floats, Floats | None]:
         tallies = _tallies(uniforms, sizes, multiplier, dtype)
         weights = list(map(weights_of, tallies, uncentred))
-        means = np.empty((len(uniforms), len(units)))
-        squares = np.empty((len(uniforms), len(levels), len(units)))
-        for p in range(len(units)):
+        means = np.empty((len(uniforms), k))
+        squares = np.empty((len(uniforms), len(levels), k))
+        for p in range(k):
             sums = BlockSums(lattice, weights, paths)
             f = with_leaks(sums, effects[p])
             means[:, p] = sums.stored(f[(0,) * count])[0]
@@ -259,8 +266,8 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
 
     stored, relative_size = _stored_cells(lattice).values(), 0.5 if dtype is np.float32 else 1.0
     memory = relative_size * (sum(stored) + 3 * max(stored) + 20 * sum(sizes))
-    sampler = Sampler(sum(sizes), len(units) * work, draw, memory, long_blocks=True)
-    term_work = len(units) * TERM_WORK * terms / block_size(*sampler.block_costs)
+    sampler = Sampler(sum(sizes), k * work, draw, memory, long_blocks=True)
+    term_work = k * TERM_WORK * terms / block_size(*sampler.block_costs)
     return sampler._replace(work=sampler.work + term_work)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #1dd5067c

@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['DENSE_STEP', 'DEFERRED_CELLS', 'DEFERRED_RATIO', 'Array', 'Paths', 'paths_of', 'Constant', 'Deferred', 'defers',
-           'is_uncentred', 'weights_of', 'BlockSums', 'with_leaks', 'centred_products']
+           'path_count', 'is_uncentred', 'weights_of', 'BlockSums', 'with_leaks', 'centred_products']
 
 # %% ../../../nbs/inference/bootstrap/sums.ipynb #a931fbeb
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import comb, factorial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -92,10 +93,8 @@ DEFERRED_RATIO = 10  # cells before the step for each one after it, up to which 
 
 
 def _remembered(store: dict[Hashable, Any], key: Hashable, make: Callable[[], Any]) -> Any:
-    "`make()`, computed once for each key. Two threads may both compute it, harmlessly."
-    if key not in store:
-        store[key] = make()
-    return store[key]
+    "`make()`, kept under `key`. If two threads both compute it, both get the first result."
+    return store[key] if key in store else store.setdefault(key, make())
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,14 +133,14 @@ class Constant:
 
         return _remembered(self.derived, step, make)
 
-    def along(self, paths: Paths, middle: "Constant | None") -> Floats:
-        "The value of each path, times that of its middle cell in `middle`."
+    def along(self, route: Hashable, paths: Paths, times: "Constant | None" = None) -> Floats:
+        "The value of each path of a `route`, multiplied by that of its middle cell in `times`."
 
         def make() -> Floats:
             values = self.values[paths.cell, 0]
-            return values if middle is None else values * middle.values[paths.middle, 0]
+            return values if times is None else values * times.values[paths.middle, 0]
 
-        return _remembered(self.derived, (id(paths), middle), make)
+        return _remembered(self.derived, (route, times), make)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +154,11 @@ class Deferred:
     factor: float = 1.0
     offset: Constant | None = None
 
+    @property
+    def bare(self) -> "Deferred":
+        "The product alone, with no factor and no offset."
+        return Deferred(self.source, self.level, self.d, self.kind)
+
 
 Array: TypeAlias = Constant | Deferred | Floats
 
@@ -163,6 +167,12 @@ def defers(step: Step, level: Level) -> bool:
     "Whether a step from constant cells of this level leaves too many cells to store."
     long = step.size >= DEFERRED_CELLS and step.target.size <= DEFERRED_RATIO * step.size
     return long and sum(level) > 2
+
+
+def path_count(lattice: Lattice) -> int:
+    "Roughly how many paths a draw follows through the lattice."
+    deferred = [(step, level) for (level, _), step in lattice.steps.items() if defers(step, level)]
+    return sum(step.target.size * (sum(level) - 1) for step, level in deferred)
 
 # %% ../../../nbs/inference/bootstrap/sums.ipynb #6c1c16ea
 def is_uncentred(lattice: Lattice, d: int) -> bool:
@@ -212,30 +222,24 @@ class BlockSums:
         kind: str,
         *,
         times: Constant | None = None,
-        square: bool = False,
+        loop: Callable[..., None] = _sum_paths,
         onto: Floats | None = None,
     ) -> Floats:
-        "The step of `x`, without factor or offset, and one more. Between them it may multiply."
+        "One more step from `x` without its offset, multiplied by `times` and added to `onto`."
         level = moved(x.level, x.d, x.level[x.d] - 1)
-        steps = self._step(x.level, x.d, x.kind), self._step(level, d, kind)
-        paths = _remembered(self.paths, steps, lambda: paths_of(*steps))
+        route = self._step(x.level, x.d, x.kind), self._step(level, d, kind)
+        paths = _remembered(self.paths, route, lambda: paths_of(*route))
         u, v = self.weights[x.d][x.kind], self.weights[d][kind]
-        if onto is None:
-            out = aligned_zeros((steps[1].size, u.shape[1]), u.dtype)
-        else:
-            out, v = onto, x.factor * v
-        (_square_paths if square else _sum_paths)(paths, x.source.along(paths, times), u, v, out)
+        out = aligned_zeros((route[1].size, u.shape[1]), u.dtype) if onto is None else onto
+        values = x.source.along(route, paths, times)
+        loop(paths, values if x.factor == 1 else x.factor * values, u, v, out)
         return out
 
-    def stored(self, x: Array, onto: Floats | None = None) -> Floats:
-        "The values of `x`: cells × draws, or cells × 1 if it is constant."
-        if isinstance(x, Constant):
-            return x.values
-        if not isinstance(x, Deferred):
-            return x
+    def _written_out(self, x: Deferred, onto: Floats | None = None) -> Floats:
+        "The values of `x`, added to `onto`. The second step of its paths goes nowhere."
         step, u = self._step(x.level, x.d, x.kind), self.weights[x.d][x.kind]
 
-        def make() -> Paths:  # with a second step that leaves every cell where it is
+        def make() -> Paths:
             cells = np.arange(step.size)[None]
             return paths_of(step, Step(cells, np.zeros_like(cells), step.size))
 
@@ -243,20 +247,26 @@ class BlockSums:
         out = aligned_zeros((step.size, u.shape[1]), u.dtype) if onto is None else onto
         if x.offset is not None:
             out += x.offset.values
-        _sum_paths(paths, x.source.along(paths, None), u, np.full_like(u[:1], x.factor), out)
+        _sum_paths(paths, x.source.along(step, paths), u, np.full_like(u[:1], x.factor), out)
         return out
 
-    def plus(self, factor: float, x: Array, y: Array | None) -> Array:
-        "`factor` times `x`, which differs between draws, plus `y`."
-        if isinstance(x, Deferred) and (y is None or isinstance(y, Constant)):
-            return replace(x, factor=factor, offset=y)  # straight from a step, so it had neither
+    def stored(self, x: Array) -> Floats:
+        "The values of `x`: cells × draws, or cells × 1 if it is constant."
         if isinstance(x, Deferred):
-            return self.stored(replace(x, factor=factor), self.stored(y))
+            return self._written_out(x)
+        return x.values if isinstance(x, Constant) else x
+
+    def plus(self, factor: float, x: Array, y: Array | None) -> Array:
+        "`factor` times `x`, which is straight from a step, plus `y`, which may be overwritten."
+        if isinstance(x, Deferred):
+            if y is None or isinstance(y, Constant):
+                return replace(x, factor=factor, offset=y)
+            return self._written_out(replace(x, factor=factor), onto=self.stored(y))
         if factor == 1 and y is None:
             return x
         values = factor * self.stored(x)
         if isinstance(y, Deferred):
-            return self.stored(y, values)
+            return self._written_out(y, onto=values)
         if y is not None:
             values += self.stored(y)
         return values
@@ -276,13 +286,11 @@ class BlockSums:
         if kind == "ones":  # take the totals first, for they are the same in every draw
             totals = x.source.totals(self.lattice.steps[x.level, d])
             sums = self.summed(totals, moved(x.level, d, 0), x.d, x.kind)
-        elif sum(level) == 2:
-            key = x.source, frozenset([(x.d, x.kind), (d, kind)])
-            sums = _remembered(self.known, key, lambda: self._two_steps(x, d, kind))
-        elif offset is not None:
-            return self._two_steps(x, d, kind, onto=self.stored(offset))
-        else:
-            sums = self._two_steps(x, d, kind)
+            return self.plus(x.factor, sums, offset)
+        if sum(level) > 2:
+            return self._two_steps(x, d, kind, onto=None if offset is None else self.stored(offset))
+        key = x.source, frozenset([(x.d, x.kind), (d, kind)])
+        sums = _remembered(self.known, key, partial(self._two_steps, x.bare, d, kind))
         return self.plus(x.factor, sums, offset)
 
     def descend(self, x: Array, level: Level, d: int) -> Iterator[tuple[Level, Array, int]]:
@@ -306,27 +314,31 @@ class BlockSums:
             x, level = self.summed(x, level, d, "u2"), lower
         return self.stored(x)[0].astype(np.float64)
 
+    def _bare_squares(self, x: Deferred, level: Level) -> Floats:
+        "That sum for the square of `x.bare`."
+        d, lower = self._next(level, True)
+
+        def make() -> Floats:
+            return self._total(self._two_steps(x.bare, d, "u2", loop=_square_paths), lower)
+
+        return _remembered(self.known, (x.source, x.d, x.kind, "squares"), make)
+
     def inner(self, x: Array, y: Array, level: Level) -> Floats:
-        "That sum for the product of `x` and `y`."
+        "That sum for the product of `x` and `y`. If only one is constant, it is `y`."
         if not any(level):
             return self.stored(x)[0].astype(np.float64) * self.stored(y)[0]
         if isinstance(x, Constant) and isinstance(y, Constant):
             return self._total(x.times(y), level)
-        if isinstance(x, Deferred) and (y is x or isinstance(y, Constant)):
+        if isinstance(x, Deferred) and isinstance(y, Constant):
             d, lower = self._next(level, True)
-            if isinstance(y, Constant):
-                total = x.factor * self._total(self._two_steps(x, d, "u2", times=y), lower)
-                return total if x.offset is None else total + self.inner(x.offset, y, level)
-            squares = _remembered(
-                self.known,
-                (x.source, x.d, x.kind, "squares"),
-                lambda: self._total(self._two_steps(x, d, "u2", square=True), lower),
-            )
-            total = x.factor**2 * squares
-            if x.offset is None:
-                return total
-            cross = self.inner(replace(x, offset=None), x.offset, level)
-            return total + 2 * cross + self.inner(x.offset, x.offset, level)
+            total = x.factor * self._total(self._two_steps(x.bare, d, "u2", times=y), lower)
+            return total if x.offset is None else total + self.inner(x.offset, y, level)
+        if isinstance(x, Deferred) and y is x:
+            total = x.factor**2 * self._bare_squares(x, level)
+            if x.offset is not None:
+                total += 2 * x.factor * self.inner(x.bare, x.offset, level)
+                total += self.inner(x.offset, x.offset, level)
+            return total
         d, lower = self._next(level, False)
         first = self.stored(x)
         second = first if y is x else self.stored(y)
