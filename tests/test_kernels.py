@@ -51,6 +51,7 @@ def results():
         "sparse": tc.bootstrap(tc.ols("y ~ x", sparse, cluster=ids), **few),
         "fixed pattern": tc.bootstrap(fit, pattern="fixed", **few),
         "three ways": tc.bootstrap(rng.normal(size=(5, 4, 4)), **few),
+        "deferred steps": tc.bootstrap(np.random.default_rng(1).normal(size=(32, 32, 3)), **few),
         "network": tc.bootstrap(network, **few),
         "squares": tc.bootstrap(tc.subgraph_density(links, square), **few),
         "effects": tc.jackknife(tc.ols("y ~ x | i + year", panel, cluster=ids)),

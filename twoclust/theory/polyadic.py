@@ -143,7 +143,13 @@ def dyadic_draws(
 # %% ../../nbs/theory/09_polyadic.ipynb #f18edc61
 @kernel(reorder=True)
 def sum_out(
-    target: Ints, index: Ints, values: Floats, weights: Floats, others: Floats | None, out: Floats
+    target: Ints,
+    index: Ints,
+    values: Floats,
+    weights: Floats,
+    square: bool,
+    out: Floats,
+    others: Floats | None = None,
 ) -> None:
     """Multiply each listed cell by the weight of one of its indices, and sum that index out.
 
@@ -155,18 +161,26 @@ def sum_out(
         The value of each cell in each draw.
     weights : ndarray, N × B
         The weight of each index in each draw.
-    others : ndarray, cells × B, or None
-        If given, the values are first multiplied by these. To square them, pass them again.
+    square : bool
+        Whether to square the values first.
     out : ndarray, remaining cells × B
         The sums are added to it.
+    others : ndarray, cells × B, optional
+        Multiply the values by these first, instead of squaring them.
     """
     B = weights.shape[1]
     for way in range(len(target)):
         for cell in range(target.shape[1]):
             rest, i = np.uint32(target[way, cell]), np.uint32(index[way, cell])
-            for b in range(B):
-                value = values[cell, b] if others is None else values[cell, b] * others[cell, b]
-                out[rest, b] += value * weights[i, b]
+            if others is not None:
+                for b in range(B):
+                    out[rest, b] += values[cell, b] * others[cell, b] * weights[i, b]
+            elif square:
+                for b in range(B):
+                    out[rest, b] += values[cell, b] * values[cell, b] * weights[i, b]
+            else:
+                for b in range(B):
+                    out[rest, b] += values[cell, b] * weights[i, b]
 
 # %% ../../nbs/theory/09_polyadic.ipynb #9b6befb8
 def product_share(W: Floats) -> float:

@@ -208,7 +208,9 @@ class Step:
     def __call__(self, cells: Floats, weights: Floats, others: Floats | None = None) -> Floats:
         "Sums of `cells` times `others` (both cells × columns) times `weights` (index × columns)."
         out = aligned_zeros((self.size, weights.shape[1]), weights.dtype)
-        sum_out(self.target, self.index, np.ascontiguousarray(cells), weights, others, out)
+        square = others is cells
+        cells, others = np.ascontiguousarray(cells), None if square else others
+        sum_out(self.target, self.index, cells, weights, square, out, others)
         return out
 
 # %% ../../../nbs/core/anova/lattice.ipynb #1516121e

@@ -230,7 +230,7 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
         )
     dtype = _precision(len(lattice.keys[levels[-1]]), sizes)
     k = parts.margins[levels[0]].shape[1]
-    require_room(path_count(lattice) * (3 + k), "The lists of cells for the draws", _remedy(k))
+    require_room(path_count(lattice) * (5 + k), "The lists of cells for the draws", _remedy(k))
 
     higher = {
         level: _effects_to_multiply(lattice, parts.margins[level], level)
