@@ -8,27 +8,37 @@ __all__ = ['SINGLE_CELLS', 'SINGLE_CLUSTERS', 'MAX_TERMS', 'CELL_WORK', 'TERM_WO
            'fixed_sampler', 'sampler_for']
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #57fce656
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from math import comb, prod
+from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse, special
 
 from ...core.anova.components import Components, OneWay, second_order
-from ...core.anova.lattice import Constant, Lattice, Level, moved, over_populations
+from ...core.anova.lattice import Lattice, Level, moved, over_populations
 from ...core.anova.multiway import Multiway
 from ...core.anova.stored import TruncatedLevels
 from ...core.anova.two_way import Dyadic, TwoWay, operands
-from ...core.draws.streams import Law, block_size, law, tally_columns
+from ...core.draws.streams import HEAVY_WORK, Law, block_size, law, tally_columns
 from ...core.fit import Fit
 from ...core.inputs import Floats, Ints, NotApplicable, TooLarge, require_room
 from ...core.notes import Note
 from ...core.source import Positions
+from twoclust.inference.bootstrap.sums import (
+    BlockSums,
+    Constant,
+    centred_products,
+    defers,
+    is_uncentred,
+    path_count,
+    weights_of,
+    with_leaks,
+)
 from ...theory.bootstrap import column_dots, draw_means, draw_statistics
-from ...theory.polyadic import centring_weights, dyadic_draws, node_sums, stretch
+from ...theory.polyadic import dyadic_draws, node_sums, stretch
 from ...theory.regressions import factors_at
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #e880345e
@@ -44,11 +54,23 @@ class Sampler(NamedTuple):
     # (uniforms, studentise) -> deviations (draws × k), raw variances (draws × C × k) or None
     draw: Callable[[Floats, bool], tuple[Floats, Floats | None]]
     memory: float = 0  # numbers of scratch space for each draw of a block
+    long_blocks: bool = False  # whether those pay, however little work a draw is
+
+    @property
+    def block_costs(self) -> tuple[int, float, float]:
+        "The width, work and memory from which the size of a block is chosen."
+        heavy = (HEAVY_WORK + 1) * (self.width + self.memory)
+        return self.width, max(self.work, heavy) if self.long_blocks else self.work, self.memory
 
 
 def _precision(cells: int, sizes: Sequence[int]) -> type:
     "Single precision if there are many cells, and too many clusters for a draw to be constant."
     return np.float32 if cells >= SINGLE_CELLS and min(sizes) >= SINGLE_CLUSTERS else np.float64
+
+
+def _remedy(coefficients: int) -> str:
+    "What to do when a sampler's arrays do not fit in memory."
+    return "Use tc.analytic" + (", or name fewer `coefficients`." if coefficients > 1 else ".")
 
 
 def _tallies(uniforms: Floats, sizes: Sequence[int], multiplier: str, dtype: type) -> list[Floats]:
@@ -107,8 +129,7 @@ def matrix_sampler(parts: TwoWay | Dyadic, multiplier: str) -> Sampler:
     sizes, k = [len(margin) for margin in margins], margins[0].shape[1]
     shape = sizes[0], sizes[-1]
     dtype = _precision(prod(shape), sizes)
-    remedy = "Use tc.analytic" + (", or name fewer `coefficients`." if k > 1 else ".")
-    require_room(parts.residual.size, "The residuals and their squares", remedy)
+    require_room(parts.residual.size, "The residuals and their squares", _remedy(k))
     arrays, units = [], np.empty(k)
     for p in range(k):
         W, squared, units[p] = operands(parts.residual.matrix(p), dtype is np.float32)
@@ -141,32 +162,6 @@ def truncated_sampler(parts: TruncatedLevels, multiplier: str) -> Sampler:
     return pairs._replace(width=pairs.width + len(roots), draw=draw)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #7f7ef53c
-@dataclass(frozen=True, eq=False)
-class _BlockWeights:
-    "What a block of draws has done to one population. Each array is clusters × draws."
-
-    tallies: Floats  # K, u and u2
-    u: Floats  # centred, if the cells are not
-    extra: list[tuple[float, Floats]]  # the sign and weights of the last two terms, if needed
-
-    @classmethod
-    def of(cls, tallies: Floats, uncentred: bool) -> "_BlockWeights":
-        "From the tallies; `uncentred` says that the cells are not centred along this population."
-        _, u, u2 = tallies
-        if not uncentred:
-            return cls(tallies, u, [])
-        s = u2.sum(axis=0)
-        extra = [(-1.0, u2 / np.sqrt(s)), (1.0, (u2 - s / len(u)) / np.sqrt(s))]
-        return cls(tallies, u - u.mean(axis=0), extra)
-
-
-def _is_uncentred(lattice: Lattice, d: int) -> bool:
-    "Whether population `d` is a crossed dimension along which some cells are not listed."
-    levels = [level for level in lattice.keys if level[d]]
-    crossed = lattice.populations[d].degree == 1
-    return crossed and not all(lattice.complete_along(level, d) for level in levels)
-
-
 def _effects_to_multiply(lattice: Lattice, margin: Floats, level: Level) -> Floats:
     "A margin's listed cells, centred where that can be done, and stretched."
     if not lattice.complete(level):
@@ -175,83 +170,49 @@ def _effects_to_multiply(lattice: Lattice, margin: Floats, level: Level) -> Floa
                 margin = lattice.centred(margin, level, d)
     return margin * over_populations(lambda N, D, m: stretch(N, m), lattice.populations, level)
 
-# %% ../../../nbs/inference/bootstrap/samplers.ipynb #df935b38
-def _with_leaks(
-    lattice: Lattice, effects: dict[Level, Constant], weights: list[_BlockWeights]
-) -> dict[Level, Floats | Constant]:
-    "For each level, all that the multiplied `effects` put there."
-    found: dict[Level, Floats | Constant] = dict(effects)
-    for d, (N, D) in enumerate(lattice.populations):
-        for level in sorted(found):  # coarser first, so that none passes on what it has received
-            for lower, leaked in list(lattice.descend(found[level], level, d, weights[d].u)):
-                m, h = lower[d], level[d]
-                leaked *= comb(D - m, h - m) / comb(N - 2 * m, h - m)
-                if lower in found:
-                    before = found[lower]
-                    leaked += before.values if isinstance(before, Constant) else before
-                found[lower] = leaked
-    return found
-
-
-def _centring_terms(
-    lattice: Lattice, f: Floats | Constant, level: Level, d: int, weights: _BlockWeights
-) -> Iterator[tuple[float, Level, Floats]]:
-    "The sums whose squares centre `f` along population `d`, each with its factor and level."
-    factors = centring_weights(lattice.populations[d].size, level[d])
-    for lower, totals in lattice.descend(f, level, d, weights.u):
-        yield factors[lower[d]], lower, totals
-    for sign, extra in weights.extra:
-        yield sign, moved(level, d, 0), lattice.steps[level, d](f, extra)
-
-
-def _centred_squares(
-    lattice: Lattice,
-    f: Floats | Constant,
-    level: Level,
-    weights: list[_BlockWeights],
-    order: list[int],
-) -> Floats:
-    "By draw, the sum of squares of the multiplied `f`, centred along the populations in `order`."
-    if not any(level):
-        return np.square(f, dtype=np.float64)[0]  # type: ignore[arg-type]
-    kept, left = f, level
-    while any(left):
-        d = min(np.flatnonzero(left).tolist(), key=lambda d: lattice.steps[left, d].size)
-        kept = lattice.steps[left, d](kept, weights[d].tallies[2], square=left == level)
-        kept /= left[d]  # a set of m nodes can lose any one of them
-        left = moved(left, d, left[d] - 1)
-    total = np.asarray(kept, np.float64)[0]
-    for place, d in enumerate(order):
-        for factor, lower, summed in (
-            _centring_terms(lattice, f, level, d, weights[d]) if level[d] else ()
-        ):
-            total += factor * _centred_squares(lattice, summed, lower, weights, order[place + 1 :])
-    return total
-
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #9ad79778
 MAX_TERMS = 10**5  # sums in one draw of one coefficient, above which the job is refused
-CELL_WORK = 4  # multiplications that visiting one cell in one draw is worth
+CELL_WORK = 4  # multiplications that visiting one stored cell in one draw is worth
 TERM_WORK = 3e5  # multiplications that starting one sum is worth, for a whole block
 
 
-def _terms_and_visits(lattice: Lattice, uncentred: list[bool], order: list[int]) -> tuple[int, int]:
-    "The terms in one studentised draw of one coefficient, and the cells that they visit."
+def _stored_cells(lattice: Lattice) -> dict[Level, int]:
+    "The cells of each level that holds a number for every draw."
+    finest = max(lattice.keys)
+    stored = {level: len(keys) for level, keys in lattice.keys.items() if level != finest}
+    for d, count in enumerate(finest):
+        if defers(lattice.steps[finest, d], finest):
+            del stored[moved(finest, d, count - 1)]
+    return stored
+
+
+def _terms_and_work(
+    lattice: Lattice, uncentred: list[bool], order: list[int], studentise: bool
+) -> tuple[int, float]:
+    "The terms in one draw of one coefficient, and the multiplications that they are worth."
+    stored = _stored_cells(lattice)
+    visit = {
+        level: len(keys) * (CELL_WORK if level in stored else 0.5)
+        for level, keys in lattice.keys.items()
+    }
+    if not studentise:  # the first pass alone
+        return len(order) * len(visit), sum(work * sum(level) for level, work in visit.items())
 
     @cache
-    def cost(level: Level, first: int) -> tuple[int, int]:
-        cells = len(lattice.keys[level]) * max(level[0], 1)
-        terms, visits = 1, cells
+    def cost(level: Level, first: int) -> tuple[int, float]:
+        own = visit[level] * max(level[0], 1)
+        terms, work = 1, own
         for place in (place for place in range(first, len(order)) if level[order[place]]):
             d = order[place]
             for count in [*range(level[d]), *[0, 0] * uncentred[d]]:
                 lower = moved(level, d, count)
-                more_terms, more_visits = cost(lower, place + 1)
+                more_terms, more_work = cost(lower, place + 1)
                 terms += more_terms
-                visits += cells + len(lattice.keys[lower]) + more_visits
-        return terms, visits
+                work += own + visit[lower] + more_work
+        return terms, work
 
-    terms, visits = zip(*(cost(level, 0) for level in lattice.keys), strict=True)
-    return sum(terms), sum(visits)
+    terms, work = zip(*(cost(level, 0) for level in lattice.keys), strict=True)
+    return sum(terms), sum(work)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #5ad4a67f
 def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) -> Sampler:
@@ -259,17 +220,17 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
     lattice, levels, scales = parts.lattice, list(parts.margins), parts.scales
     sizes, degrees = zip(*lattice.populations, strict=True)
     count = len(sizes)
-    uncentred = [_is_uncentred(lattice, d) for d in range(count)]
+    uncentred = [is_uncentred(lattice, d) for d in range(count)]
     order = sorted(range(count), key=lambda d: -sizes[d])  # early sums are visited most: keep small
-    terms, visits = _terms_and_visits(lattice, uncentred, order)
-    if not studentise:  # the first pass alone
-        terms, visits = count * len(levels), count * sum(map(len, lattice.keys.values()))
+    terms, work = _terms_and_work(lattice, uncentred, order, studentise)
     if terms > MAX_TERMS:
         raise TooLarge(
             f"Studentising a draw takes {terms:,} sums in {count} dimensions with empty cells, "
             f"past the limit of {MAX_TERMS:,}. Use tc.analytic, or interval='basic'."
         )
     dtype = _precision(len(lattice.keys[levels[-1]]), sizes)
+    k = parts.margins[levels[0]].shape[1]
+    require_room(path_count(lattice) * (5 + k), "The lists of cells for the draws", _remedy(k))
 
     higher = {
         level: _effects_to_multiply(lattice, parts.margins[level], level)
@@ -282,31 +243,32 @@ def multiway_sampler(parts: Multiway, multiplier: str, studentise: bool = True) 
         {level: Constant((values[:, [p]] / unit).astype(dtype)) for level, values in higher.items()}
         for p, unit in enumerate(units)
     ]
+    paths: dict[Any, Any] = {}
 
     def draw(uniforms: Floats, studentise: bool) -> tuple[Floats, Floats | None]:
         tallies = _tallies(uniforms, sizes, multiplier, dtype)
-        weights = list(map(_BlockWeights.of, tallies, uncentred))
-        means = np.empty((len(uniforms), len(units)))
-        squares = np.empty((len(uniforms), len(levels), len(units)))
-        for p in range(len(units)):
-            f = _with_leaks(lattice, effects[p], weights)
-            means[:, p] = np.asarray(f[(0,) * count])[0]
+        weights = list(map(weights_of, tallies, uncentred))
+        means = np.empty((len(uniforms), k))
+        squares = np.empty((len(uniforms), len(levels), k))
+        for p in range(k):
+            sums = BlockSums(lattice, weights, paths)
+            f = with_leaks(sums, effects[p])
+            means[:, p] = sums.stored(f[(0,) * count])[0]
             for d in range(count):
-                leaked = np.asarray(f[levels[d]])
+                leaked = sums.stored(f[levels[d]])
                 leaked = leaked - leaked.mean(axis=0) if uncentred[d] else leaked
                 main = np.ascontiguousarray(mains[d][:, p])
                 resampled, _, _, squares[:, d, p] = node_sums(tallies[d], main, leaked)
                 means[:, p] += degrees[d] * resampled / sizes[d]
-            for c in range(count, len(levels)) if studentise else ():
-                squares[:, c, p] = _centred_squares(
-                    lattice, f[levels[c]], levels[c], weights, order
-                )
+            for c, level in enumerate(levels[count:] if studentise else [], count):
+                squares[:, c, p] = centred_products(sums, f[level], f[level], level, order)
         return means * units, squares * np.outer(scales, units**2) if studentise else None
 
-    largest_sum = max(len(keys) for level, keys in lattice.keys.items() if level != levels[-1])
-    memory, cell_work = 4 * largest_sum, len(units) * CELL_WORK * visits
-    term_work = len(units) * TERM_WORK * terms / block_size(sum(sizes), cell_work, memory)
-    return Sampler(sum(sizes), cell_work + term_work, draw, memory)
+    stored, relative_size = _stored_cells(lattice).values(), 0.5 if dtype is np.float32 else 1.0
+    memory = relative_size * (sum(stored) + 3 * max(stored) + 20 * sum(sizes))
+    sampler = Sampler(sum(sizes), k * work, draw, memory, long_blocks=True)
+    term_work = k * TERM_WORK * terms / block_size(*sampler.block_costs)
+    return sampler._replace(work=sampler.work + term_work)
 
 # %% ../../../nbs/inference/bootstrap/samplers.ipynb #1dd5067c
 def _sums_by_code(codes: Ints, values: Floats) -> Floats:
