@@ -51,7 +51,7 @@ def by_gradients():
     rng, workers = np.random.default_rng(2), np.arange(120).repeat(4)
     firms = (workers // 2 + rng.integers(60, size=480) * (rng.random(480) < 0.5)) % 60
     jobs, formula = table(rng, workers, firms), "y ~ x | i + year"
-    with patch("twoclust.inference.wild.MAX_INVERTED", 0):
+    with patch.multiple("twoclust.inference.wild", MAX_INVERTED=0, FEW_FLIPPED=0, MAX_SEARCHED=0):
         wild = tc.wild(tc.ols(formula, jobs, cluster="year"), draws=39, seed=0)
         wild.to_frame()
     with (
