@@ -124,7 +124,8 @@ def in_memory(case):
 def same_result(ours, theirs):
     assert (ours.notes, ours.method, ours.nobs) == (theirs.notes, theirs.method, theirs.nobs)
     assert (ours.clusters, ours.dropped) == (theirs.clusters, theirs.dropped)
-    assert str(ours.summary()) == str(theirs.summary())
+    lines = [line for line in ours.summary().splitlines() if not line.startswith("Reduced to")]
+    assert lines == theirs.summary().splitlines()
     scale = np.sqrt(np.abs(np.diag(theirs.cov)))
     np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-8)
     np.testing.assert_allclose(ours.se, theirs.se, rtol=1e-8)

@@ -249,7 +249,7 @@ def test_sums_by_cluster_that_cannot_fit_are_refused(monkeypatch):
     wide = fit("y ~ C(level)", dd.from_pandas(df, npartitions=4), **TWO_WAY)
     monkeypatch.setenv("TWOCLUST_MAX_GIB", "0.5")
     with pytest.raises(TooLarge, match="sums by cluster.*Absorb"):
-        tc.analytic(wide)
+        tc.sandwich(wide)
 
 
 def test_the_callers_own_function_is_not_taken_for_a_built_in_one():

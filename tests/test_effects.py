@@ -275,7 +275,7 @@ def test_a_long_solve_shows_progress_and_obeys_the_time_limit(monkeypatch, capsy
     np.testing.assert_allclose(fit().params, expected, rtol=1e-8)
     assert 80 < bars[-1].n <= 100 and "Absorbing effects" in capsys.readouterr().err
     monkeypatch.setenv("TWOCLUST_MAX_HOURS", "1e-12")
-    with pytest.raises(inputs.TooLarge, match="Absorbing the effects would take.*coarser"):
+    with pytest.raises(inputs.TooLarge, match="Absorbing the effects.* would take.*coarser"):
         fit()
 
 

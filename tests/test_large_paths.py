@@ -20,6 +20,7 @@ from scipy import sparse
 
 import twoclust as tc
 from twoclust.core.estimator import members
+from twoclust.core.layout import Groups
 from twoclust.models.leave_out.refits import RefittingEstimator
 from twoclust.theory.regimes import leading_shares
 from twoclust.theory.time_order import bridge_draws
@@ -386,7 +387,7 @@ def test_refits_stop_after_three_that_agree(cheap, dear, tolerance, monkeypatch)
     errors = 0.1 * 0.5 ** np.arange(40)[:, None]  # in standard errors
     truth = formula + errors * np.linalg.norm(formula)
     estimator = SimpleNamespace(
-        products=SimpleNamespace(Z=formula),
+        products=SimpleNamespace(shape=formula.shape),
         _known={},
         approximate=lambda block: formula[block.starts[:1]],
         refit_totals=lambda factors, line: truth[factors == 0][0],
@@ -394,8 +395,9 @@ def test_refits_stop_after_three_that_agree(cheap, dear, tolerance, monkeypatch)
     )
     move(monkeypatch, "CHEAP_VISITS", cheap)
     move(monkeypatch, "DEAR_VISITS", dear)
-    everyone = members([np.arange(40)], 40)
-    redone = RefittingEstimator._check(estimator, None, everyone, formula.copy(), np.zeros(40))
+    groups = Groups("g", (np.arange(40),), np.arange(40)[:, None])
+    everyone = members(groups.codes, 40)
+    redone = RefittingEstimator._check(estimator, groups, everyone, formula.copy(), np.zeros(40))
     assert len(redone) == np.count_nonzero(errors > tolerance) + 3
 
 
@@ -419,8 +421,8 @@ def test_a_path_that_approximates_says_so(name, run, monkeypatch):
 
 
 # The other numbers that have names. None chooses between two ways to the same answer.
-LIMITS = """MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_PASSES MAX_RECTIFY MAX_SETS
-MAX_STEPS MAX_TERMS MIN_DRAWS SMALL_JOB WATCHED_SECONDS COMPILING_SECONDS"""
+LIMITS = """MAX_DIMENSIONS MAX_LEVELS MAX_LISTED MAX_NEWTON MAX_PAIRS MAX_PASSES MAX_RECTIFY
+MAX_SETS MAX_STEPS MAX_TERMS MIN_DRAWS SMALL_JOB WATCHED_SECONDS COMPILING_SECONDS"""
 COSTS = """CELL_WORK HEAVY_DRAWS HEAVY_WORK LOOP_DRAWS MAX_BLOCK_SECONDS PANELS REFIT_WORK
 SINGLE_CLUSTERS SLOPES_COST TERM_WORK"""
 IN_TEST_KERNELS = "MAX_PYTHON_NUMBERS PYTHON_SECONDS"

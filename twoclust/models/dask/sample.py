@@ -249,6 +249,8 @@ class PartitionedSample:
 
     def fit(self, model: str, names: Sequence[str], estimates: Floats, **fields: Any) -> Fit:
         "Pack estimates made on the rows in use into a `Fit`."
+        reduced = f"sums over {self.cells.size:,} cells, fetched only if a method needs them"
+        fields["details"] = {**fields.get("details", {}), "Reduced to": reduced}
         return Fit(
             model=model,
             params=pd.Series(estimates, list(names)),
