@@ -16,7 +16,7 @@ import pytest
 import twoclust as tc
 from twoclust.core import inputs
 from twoclust.core.inputs import NotApplicable, TooLarge
-from twoclust.models.dask import blocks, cells, effects
+from twoclust.models.dask import blocks, cells, effects, sample
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -157,6 +157,7 @@ def as_if_large(patch):
     patch.setattr(cells, "CELLS_PER_GROUP", 0)
     patch.setattr(effects, "LINKS_PER_LEVEL", 0)
     patch.setattr(effects, "SPARE_LINKS", 0)
+    patch.setattr(sample, "SLICE_ROWS", 0)
 
 
 @pytest.mark.parametrize("large", [False, True], ids=["small", "as if large"])

@@ -91,7 +91,11 @@ def flows():
 def from_dask():
     import dask.dataframe as dd
 
-    return tc.ols("y ~ x + z | firm + year", dd.from_pandas(panel(), 3), cluster=IDS)
+    return tc.ols(
+        "y ~ x + z | firm + year",
+        dd.from_pandas(pd.concat([panel()] * 3, ignore_index=True), 2),
+        cluster=IDS,
+    )
 
 
 def leave_out(model):
@@ -299,6 +303,7 @@ PATHS = [
     ({"QR_ROWS": 7}, ["Dask"], SAME),
     ({"AT_HOME": 0}, ["Dask"], SAME),
     ({"CACHED_ROWS": 7}, ["Dask"], SAME),
+    ({"SLICE_ROWS": 7}, ["Dask"], SAME),
     ({"PILE_NUMBERS": 300, "CELLS_PER_GROUP": 0}, ["Dask"], SAME),
     ({"LINKS_PER_LEVEL": 0, "SPARE_LINKS": 0}, ["Dask"], SAME),
     ({"WIDE": 0}, ["Dask"], SAME),

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -55,6 +55,12 @@ class Block(NamedTuple):
         "The block of some of the rows."
         parts: list[Any] = [np.ascontiguousarray(part[:, rows]) for part in self]
         return Block(*parts)
+
+    def slices(self, rows: int) -> Iterator["Block"]:
+        "Views of up to this many rows at a time."
+        for first in range(0, self.rows, rows):
+            at = slice(first, first + rows)
+            yield Block(self.codes[:, at], self.values[:, at], self.given[:, at])
 
 # %% ../../../nbs/models/dask/blocks.ipynb #a4f01c48
 _worker_folder: list[str] = []  # of the worker in this process, once one of its tasks has asked
@@ -127,6 +133,12 @@ def _call(function: Callable[..., Any], shared: tuple[Any, ...], part: Any) -> A
     return None if block is None else function(block, *shared)
 
 
+def _by_slices(
+    block: Block, rows: int, summarise: Callable[..., Any], merge: Callable[..., Any], *shared: Any
+) -> Any:
+    return merge([summarise(each, *shared) for each in block.slices(rows)])
+
+
 def _through(steps: Sequence[Callable[[Any], Any]], store: Callable[[Any], Any], part: Any) -> Any:
     for step in steps:
         part = step(part)
@@ -162,10 +174,13 @@ AT_HOME = 2**20
 
 def _partitions(data: Any, columns: list[str]) -> list[Any]:
     "A task for each partition, which reads only `columns` if Dask can arrange that."
-    try:
-        return list(data[columns].to_delayed())
-    except ValueError:  # Dask cannot select columns from the result of categorize()
-        return list(data.to_delayed())
+    import dask
+
+    with dask.config.set({"optimization.tune.active": False}):  # which would join partitions
+        try:
+            return list(data[columns].to_delayed())
+        except ValueError:  # Dask cannot select columns from the result of categorize()
+            return list(data.to_delayed())
 
 
 @dataclass(eq=False)
@@ -177,6 +192,7 @@ class BlockTable:
     steps: list[Callable[[Any], Any]] = field(default_factory=list)  # from a partition to a block
     parts: list[Any] | None = None  # blocks, files or futures; None if they must be read
     scheduler: Any = None  # the `get` function that made them
+    slice_rows: int = 0  # summarised at once; 0 for whole blocks
 
     @property
     def _client(self) -> Any:
@@ -241,9 +257,15 @@ class BlockTable:
         return result if self._client is None else result.result()
 
     def fold(
-        self, summarise: Callable[..., Any], *shared: Any, merge: Callable[[list[Any]], Any] = add
+        self,
+        summarise: Callable[..., Any],
+        *shared: Any,
+        merge: Callable[[list[Any]], Any] = add,
+        whole: bool = False,  # whether `summarise` must see each block whole
     ) -> Any:
-        "Make one pass: merge `summarise(block, *shared)` over the blocks."
+        "Make one pass: merge `summarise(block, *shared)` over the blocks, or over their slices."
+        if self.slice_rows and not whole:
+            summarise, shared = _by_slices, (self.slice_rows, summarise, merge, *shared)
         parts = [[part] for part in self._ready()]
         return self._merged(self._tasks(partial(_call, summarise, shared), parts), merge)
 
@@ -278,7 +300,8 @@ class BlockTable:
             return vars(self)
         import cloudpickle  # Dask's tasks may hold any function
 
-        return {"columns": self.columns, "unread": cloudpickle.dumps((self.data, self.steps))}
+        unread = cloudpickle.dumps((self.data, self.steps))
+        return {"columns": self.columns, "slice_rows": self.slice_rows, "unread": unread}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "unread" in state:

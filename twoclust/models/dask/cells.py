@@ -213,7 +213,7 @@ class Store:
 
     def fetch(self, keys: Sequence[Key], summer: Summer = _ones) -> Pieces:
         "Every cell, with its sums, on the driver."
-        return self.table.fold(_pieces, keys, summer, merge=_joined)
+        return self.table.fold(_pieces, keys, summer, merge=_joined, whole=True)
 
     def add_up(
         self,
@@ -227,7 +227,9 @@ class Store:
         known = self._censuses.get(frozenset(key.kind for key in keys))
         if along is None and known is not None and known.complete:
             by_row = known.cells == self.rows * max(len(keys[0].groups), 1)
-            return self.table.fold(_summarise_block, keys, summer, summarise, by_row)
+            return self.table.fold(
+                _summarise_block, keys, summer, summarise, by_row, whole=not by_row
+            )
         return self._across_blocks(keys, summer, width, summarise, along)
 
     def _across_blocks(
@@ -242,7 +244,7 @@ class Store:
         few = max(PILE_NUMBERS / 4 / each, CELLS_PER_GROUP * sum(key.size for key in keys))
         if possible <= few:
             return summarise(*self.fetch(keys, summer))
-        presence = dict(enumerate(self.table.fold(_presence, keys)))
+        presence = dict(enumerate(self.table.fold(_presence, keys, whole=True)))
         presence = {place: found for place, found in presence.items() if place != along}
         spanning = {place: blocks > 1 for place, (blocks, _) in presence.items()}
         travelling = min(int(rows[blocks > 1].sum()) for blocks, rows in presence.values())

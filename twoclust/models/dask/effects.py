@@ -93,7 +93,8 @@ def _weighted_sums(block: Block, columns: Weighted, keys: Sequence[Key]) -> tupl
 
 def _levels_and_weights(block: Block, columns: Weighted, terms: Sequence[Key]) -> Block:
     with np.errstate(all="ignore"):
-        return Block(places(block, terms), block.values[:0], columns(block)[0][None])
+        weights = np.concatenate([columns(each)[0] for each in block.slices(4 * CACHED_ROWS)])
+    return Block(places(block, terms), block.values[:0], weights[None])
 
 
 @kernel
@@ -209,7 +210,8 @@ class PartitionedEffects:
         if few is None:
             table = self.store.table.then(_levels_and_weights, columns, self.keys)
             goals = tolerance**2 * np.diag(gram)
-            found, left = conjugate_gradients(partial(table.fold, _image), mass, sums, goals)
+            times = partial(table.fold, _image, whole=True)
+            found, left = conjugate_gradients(times, mass, sums, goals)
             return Solved(found, gram, gram - sums.T @ found - found.T @ left)
         means = np.ascontiguousarray(sums.T / np.where(mass > 0, mass, np.inf))
         within_links, projection = gram - means @ sums, Projection(few[1], mass)
