@@ -366,6 +366,7 @@ def test_on_a_cluster_that_loses_a_worker_and_closes(folder, away, tmp_path, mon
         assert killed and killed[0] not in client.nthreads()
         assert all(isinstance(part, distributed.Future) for part in started[-1].parts)
         same_result(tc.hac(fit, lags=2), in_memory("two effects")[1][4])
+        assert list(tmp_path.glob("*/worker-*/twoclust-*"))  # in the folders that Dask clears
     same_result(tc.sandwich(fit), in_memory("two effects")[1][2])  # the table is read again
 
 

@@ -63,18 +63,15 @@ class Block(NamedTuple):
             yield Block(self.codes[:, at], self.values[:, at], self.given[:, at])
 
 # %% ../../../nbs/models/dask/blocks.ipynb #a4f01c48
-_worker_folder: list[str] = []  # of the worker in this process, once one of its tasks has asked
-
-
 def _folder() -> str | None:
     "Where this process should keep its files; None for the system's default."
     import dask
 
     if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):  # raised outside a task, as when a block arrives
-            _worker_folder[:] = [distributed.get_worker().local_directory]
-    if _worker_folder and os.path.isdir(_worker_folder[0]):
-        return _worker_folder[0]
+        # Its get_worker() answers only within a task, and a block can arrive outside one.
+        for worker in list(getattr(distributed.Worker, "_instances", ())):
+            if os.path.isdir(worker.local_directory):
+                return worker.local_directory
     if folder := dask.config.get("temporary-directory", None):
         os.makedirs(folder, exist_ok=True)
     return folder
