@@ -239,8 +239,7 @@ class PartitionedEffects:
 
     def count_parameters(self, clusters: Sequence[Key], slopes: int) -> dict[str, Any]:
         "As in memory, with a key for each axis of the layout."
-        if self.effects is None:
-            return {"rank": slopes}
+        assert self.effects is not None
         others = {
             term: key
             for term, key in zip(self.terms, self.keys, strict=True)

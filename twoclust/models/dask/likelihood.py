@@ -102,8 +102,13 @@ class Point:
 
     def curvature(self, block: Block) -> tuple[Floats, Floats, Flags]:
         "The weighted score and curvature of each row, and whether it has a say."
-        weights, y = self.weights(block), self.outcome.of(block)
-        u, w = self.outcome.family.curvature(y, self.index.of(block)[0], weights)
+        return self.curvature_at(
+            self.outcome.of(block), self.index.of(block)[0], self.weights(block)
+        )
+
+    def curvature_at(self, y: Floats, eta: Floats, weights: Floats) -> tuple[Floats, Floats, Flags]:
+        "The same, for a caller that has the rows' outcomes, indexes and weights already."
+        u, w = self.outcome.family.curvature(y, eta, weights)
         return u, w, ~(w <= self.faint * weights)
 
     def regression(self, block: Block) -> tuple[Floats, Floats]:
@@ -128,11 +133,12 @@ class Trial(NamedTuple):
 
 def _try_move(block: Block, point: Point, move: Combination) -> Trial:
     with np.errstate(all="ignore"):
-        weights, (_, w, felt) = point.weights(block), point.curvature(block)
-        live, change = weights > 0, move.of(block)[0] * (weights > 0)
-        y, eta = point.outcome.of(block)[live], point.index.of(block)[0][live]
-        before = point.outcome.family.loss(y, eta)
-        after = point.outcome.family.loss(y, eta + change[live])
+        y, eta, weights = point.outcome.of(block), point.index.of(block)[0], point.weights(block)
+        _, w, felt = point.curvature_at(y, eta, weights)
+        live = weights > 0
+        change = move.of(block)[0] * live
+        before = point.outcome.family.loss(y[live], eta[live])
+        after = point.outcome.family.loss(y[live], eta[live] + change[live])
         losses = np.stack([before + 1e-13 * np.abs(before), after]) @ weights[live]
         size, settled = np.abs(change), change * point.outcome.sides(block) <= 0
         sizes = np.array([(size * felt).max(), (size * felt * settled).max(), size.max()])
@@ -172,7 +178,7 @@ def _without_stuck_levels(absorbed: PartitionedEffects, point: Point) -> Point:
 
 
 class Step(NamedTuple):
-    "A regression on the basis and the effects, or the sum of several."
+    "A regression on the basis and the effects."
 
     step: Floats  # in the coordinates of the basis
     unknown: Flags  # the coefficients that it leaves open
@@ -350,7 +356,7 @@ def fit_index(label: str, sample: PartitionedSample, family: Family) -> Fit:
     inverse = corrected(solved.after, 0, k)[:k]
     basis = point.basis.less(solved.by_level[:, :k]) @ inverse
     point = replace(point, basis=basis, to_params=point.to_params @ inverse)
-    products: Any = products_of(sample, absorbed, point.at_maximum, k + 1)[0]
+    products: Any = products_of(sample, absorbed, point.at_maximum, k + 1)
     degree = 2 if absorbed.keys else affordable_degree(sample.store.rows, k)
     model: Any = point
     estimator = PartitionedIndex(model, np.empty(0), np.empty(0), products, degree)

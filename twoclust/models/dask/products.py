@@ -159,13 +159,15 @@ class RowSums:
             sums = groups.sums(self._by_cell)
         return sums.reshape(-1, self.m, self.m)
 
+    @property
+    def _weighted_sums(self) -> Summer:
+        return partial(_summed, partial(_weighted, self.columns))
+
     def _mass(self, term: Key) -> Floats:
-        summer = partial(_summed, partial(_weighted, self.columns))
-        return self.cells.store.table.fold(by_key, term, summer)[:, 0]
+        return self.cells.store.table.fold(by_key, term, self._weighted_sums)[:, 0]
 
     def _over_cells(self, keys: Sequence[Key], summarise: Callable[..., Floats]) -> Floats:
-        summer = partial(_summed, partial(_weighted, self.columns))
-        return self.cells.store.add_up(keys, summer, 1 + self.m, summarise)
+        return self.cells.store.add_up(keys, self._weighted_sums, 1 + self.m, summarise)
 
     @cached_property
     def _thin(self) -> bool:
@@ -396,7 +398,7 @@ class PartitionedProducts:
 
     def count_parameters(self, layout: Layout, slopes: int) -> dict[str, Any]:
         "The `rank` and `details` of a fit with `slopes` regressors beside the effects."
-        if self.effects is None:
+        if self.effects is None:  # and then no cells need be fetched for their keys
             return {"rank": slopes}
         if isinstance(layout, PartitionedLayout):
             return self.sums.absorbed.count_parameters(layout.by, slopes)

@@ -253,7 +253,7 @@ def _other_basis(terms: tuple[Term, ...], units: list[Floats], weights: Floats |
 
 def _exact_fall(block: Members, Z: Floats, codes: Ints, unit: Floats, F: Floats) -> Floats:
     "Z'(I - P)⁻Z on the rows of each group. `codes` and `unit` are the first term's."
-    out = np.empty((len(block.starts) - 1, Z.shape[1], Z.shape[1]))
+    out = np.empty((block.size, Z.shape[1], Z.shape[1]))
     for batch, rows in equal_sizes(block, F.shape[1] + Z.shape[1]):
         same_level = codes[rows][:, :, None] == codes[rows][:, None, :]
         P = same_level * (unit[rows] @ unit[rows].mT) + F[rows] @ F[rows].mT
@@ -343,7 +343,7 @@ class CrossProducts:
         "The fall in Z'Z without each group, groups × m × m."
         if self._small(block):
             return _exact_fall(block, self.Z, self.terms[0].codes, self._units[0], self._others)
-        out = np.zeros((len(block.starts) - 1, self.Z.shape[1], self.Z.shape[1]))
+        out = np.zeros((block.size, self.Z.shape[1], self.Z.shape[1]))
         _add_rows(out, *block, self.Z)
         if self._links is not None:
             _add_links(out, *block, self.Z, self._links)
@@ -670,7 +670,7 @@ class IndexEstimator(RefittingEstimator):
 
     def _higher(self, block: Members) -> Floats:
         k = len(self.model.to_params)
-        out = np.zeros((len(block.starts) - 1, math.comb(k + self.degree, k) - math.comb(k + 2, k)))
+        out = np.zeros((block.size, math.comb(k + self.degree, k) - math.comb(k + 2, k)))
         if out.size:
             add_monomials(out, *block, self.model.basis, self._series, monomials(k, self.degree))
         return out
